@@ -1,0 +1,30 @@
+"""The one exception for bad input, and help with wording its message."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+MOST_LISTED = 12
+
+
+class InputError(ValueError):
+    """Bad data, declaration or option. The message names the place and the cause."""
+
+
+class PopdynWarning(UserWarning):
+    """Something that the user should know before relying on a result."""
+
+
+def listing(names: Iterable[object]) -> str:
+    """Join names for a message, cutting a long list short."""
+    texts = [str(name) for name in names]
+    rest = len(texts) - MOST_LISTED
+    return ", ".join(texts[:MOST_LISTED]) + (f" and {rest} more" if rest > 0 else "")
+
+
+def unknown(kind: str, name: object, known: Iterable[object], place: str = "") -> InputError:
+    """The error for a name that is not among `known`, with the nearest one that is."""
+    options = {str(option).lower(): str(option) for option in known}
+    message = f"{place + ': ' if place else ''}unknown {kind} '{name}'."
+    if close := get_close_matches(str(name).lower(), options, n=1, cutoff=0.5):
+        message += f" Did you mean '{options[close[0]]}'?"
+    return InputError(message + (f" Known: {listing(options.values())}." if options else " There are none."))
