@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import Any
 
 import numpy as np
@@ -39,3 +39,8 @@ def as_occasions(values: Iterable[Any], place: str) -> tuple[Label, ...]:
         if not isinstance(later, str) and later < float(earlier):
             raise InputError(f"{place}: occasion {later} comes after {earlier}; put them in order.")
     return labels
+
+
+def labels_of(name: str, axes: Iterable[Iterable[Any]]) -> list[str]:
+    """The label of each cell of an array, such as "phi[Male,1983]"; a single value is plain "p"."""
+    return [f"{name}[{','.join(map(str, cell))}]" if cell else name for cell in product(*axes)]

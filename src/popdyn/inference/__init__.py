@@ -1,0 +1,1 @@
+"""Ways to fit a Pyro model. Nothing here knows any ecology."""

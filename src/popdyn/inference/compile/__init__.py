@@ -1,0 +1,5 @@
+"""From a torch function to a flat tape of scalar operations, which runs without Python.
+
+`trace` records the function as a graph of scalars, `schedule` simplifies and orders that graph, and
+`machine` runs it forwards for values and backwards for the gradient.
+"""

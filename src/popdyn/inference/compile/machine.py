@@ -1,0 +1,281 @@
+"""The tape's opcodes and every Numba kernel.
+
+They share a file because Numba's cache notices changes only in the file of the function it compiled.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numba import njit
+
+Array = Any  # Numba infers the types
+
+# Leaves, then operations on two scalars, then on one. Scheduling fuses ADD and MUL into DOT.
+INPUT, CONSTANT, DOT, ADD, MUL, DIV, POW, MAX, GREATER, EQUAL, KEEP = range(11)
+EXP, LOG, LOG1P, EXPM1, SQRT, SIGMOID, SOFTPLUS, TANH, SIN, COS, ERFC, LOG_NDTR, LGAMMA = range(11, 24)
+
+ZERO, ONE = 0, 1  # every graph starts with these constants
+
+_LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+
+# Numpy's error model gives inf and nan where Python's raises; an exception would poison the sampler.
+_OPTIONS: dict[str, Any] = {"cache": True, "nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+kernel: Any = njit(**_OPTIONS)
+inlined: Any = njit(forceinline=True, **_OPTIONS)
+
+
+@kernel
+def _digamma(x: float) -> float:
+    total = 0.0
+    if x <= 0:
+        total, x = -math.pi / math.tan(math.pi * x), 1 - x
+    while x < 10:
+        total -= 1 / x
+        x += 1
+    r = 1 / (x * x)
+    series = r * (1 / 12 - r * (1 / 120 - r * (1 / 252 - r * (1 / 240 - r * (1 / 132 - r * 691 / 32760)))))
+    return total + math.log(x) - 0.5 / x - series
+
+
+@kernel
+def _log_ndtr(x: float) -> float:
+    if x > 0:
+        return math.log1p(-0.5 * math.erfc(x / math.sqrt(2))) if x < 9 else 0.0
+    if x > -35:
+        return math.log(0.5 * math.erfc(-x / math.sqrt(2)))
+    r = 1 / (x * x)  # erfc underflows: use the asymptotic series
+    return -0.5 * x * x - math.log(-x) - _LOG_ROOT_TWO_PI + math.log1p(-r * (1 - r * (3 - r * (15 - 105 * r))))
+
+
+@inlined
+def _value(op: int, a: float, b: float) -> float:
+    if op == LOG:
+        return np.log(a)
+    if op == EXP:
+        return math.exp(a)
+    if op == DIV:
+        return a / b
+    if op == SIGMOID:
+        return 1 / (1 + math.exp(-a))
+    if op == SQRT:
+        return np.sqrt(a)
+    if op == MAX:
+        return b if b > a else a
+    if op == SOFTPLUS:
+        return max(a, 0.0) + math.log1p(math.exp(-abs(a)))
+    if op == LOG1P:
+        return np.log1p(a)
+    if op == ADD:
+        return a + b
+    if op == MUL:
+        return a * b
+    if op == POW:
+        return a**b
+    if op == GREATER:
+        return 1.0 if a > b else 0.0
+    if op == EQUAL:
+        return 1.0 if a == b else 0.0
+    if op == KEEP:
+        return a if b != 0 else 0.0
+    if op == EXPM1:
+        return math.expm1(a)
+    if op == TANH:
+        return math.tanh(a)
+    if op == SIN:
+        return math.sin(a)
+    if op == COS:
+        return math.cos(a)
+    if op == ERFC:
+        return math.erfc(a)
+    if op == LOG_NDTR:
+        return _log_ndtr(a)
+    return math.lgamma(a)
+
+
+@inlined
+def _partials(op: int, a: float, b: float, value: float) -> tuple[float, float]:
+    if op == LOG:
+        return 1 / a, 0.0
+    if op == EXP:
+        return value, 0.0
+    if op == DIV:
+        return 1 / b, -value / b
+    if op == SIGMOID:
+        return value * (1 - value), 0.0
+    if op == SQRT:
+        return 0.5 / value, 0.0
+    if op == MAX:
+        return (0.0, 1.0) if b > a else (1.0, 0.0)
+    if op == SOFTPLUS:
+        return math.exp(a - value), 0.0
+    if op == LOG1P:
+        return 1 / (1 + a), 0.0
+    if op == POW:
+        return b * a ** (b - 1), value * math.log(a) if a > 0 else 0.0
+    if op == KEEP:
+        return 1.0 if b != 0 else 0.0, 0.0
+    if op == EXPM1:
+        return value + 1, 0.0
+    if op == TANH:
+        return 1 - value * value, 0.0
+    if op == SIN:
+        return math.cos(a), 0.0
+    if op == COS:
+        return -math.sin(a), 0.0
+    if op == ERFC:
+        return -2 / math.sqrt(math.pi) * math.exp(-a * a), 0.0
+    if op == LOG_NDTR:
+        return math.exp(-0.5 * a * a - _LOG_ROOT_TWO_PI - value), 0.0
+    if op == LGAMMA:
+        return _digamma(a), 0.0
+    return 0.0, 0.0
+
+
+@kernel
+def forward(blocks: Array, left: Array, right: Array, slots: Array) -> None:
+    """Fill the slots. A block is (opcode, first slot, results, terms per result, first term)."""
+    for block in range(len(blocks)):
+        op, start, count, width, term = blocks[block]
+        a, b, out = left[term : term + count * width], right[term : term + count * width], slots[start:]
+        if op != DOT:
+            for i in range(count):
+                out[i] = _value(op, slots[a[i]], slots[b[i]])
+        elif width == 1:
+            for i in range(count):
+                out[i] = slots[a[i]] * slots[b[i]]
+        else:
+            for i in range(count):
+                total = 0.0
+                for j in range(width):
+                    k = np.uint64(i * width + j)  # unsigned, to spare the check for a negative index
+                    total += slots[a[k]] * slots[b[k]]
+                out[i] = total
+
+
+@kernel
+def backward(blocks: Array, left: Array, right: Array, slots: Array, adjoints: Array) -> None:
+    """Carry the adjoints from the results back to the inputs."""
+    for block in range(len(blocks) - 1, -1, -1):
+        op, start, count, width, term = blocks[block]
+        a, b = left[term : term + count * width], right[term : term + count * width]
+        out, seeds = slots[start:], adjoints[start:]
+        for i in range(count):
+            seed = seeds[i]
+            if seed == 0:  # also keeps a nan in the unused branch of a `where` out of the gradient
+                continue
+            if op == DOT:
+                for j in range(width):
+                    k = np.uint64(i * width + j)
+                    adjoints[a[k]] += seed * slots[b[k]]
+                    adjoints[b[k]] += seed * slots[a[k]]
+            else:
+                by_left, by_right = _partials(op, slots[a[i]], slots[b[i]], out[i])
+                adjoints[a[i]] += seed * by_left
+                if op < EXP:
+                    adjoints[b[i]] += seed * by_right
+
+
+@kernel
+def value_and_gradient(
+    blocks: Array, left: Array, right: Array, result: int, slots: Array, adjoints: Array, point: Array, gradient: Array
+) -> float:
+    """The value in slot `result`, with its gradient in the leading inputs, which `point` sets."""
+    for i in range(len(point)):
+        slots[i] = point[i]
+    forward(blocks, left, right, slots)
+    adjoints[:] = 0.0
+    adjoints[result] = 1.0
+    backward(blocks, left, right, slots, adjoints)
+    for i in range(len(point)):
+        gradient[i] = adjoints[i]
+    return slots[result]
+
+
+@kernel
+def values(blocks: Array, left: Array, right: Array, results: Array, slots: Array, points: Array, out: Array) -> None:
+    """The values in the slots `results`, for each row of `points`."""
+    for row in range(len(points)):
+        for i in range(points.shape[1]):
+            slots[i] = points[row, i]
+        forward(blocks, left, right, slots)
+        for i in range(len(results)):
+            out[row, i] = slots[results[i]]
+
+
+@inlined
+def _identity(op: int, a: int, b: int, ops: Array, left: Array) -> int:
+    """The earlier node that an operation equals, or -1. For ADD and MUL, a <= b."""
+    if (op == ADD and a == ZERO) or (op == MUL and a == ONE):
+        return b
+    if (a == ZERO and op in (MUL, DIV, KEEP)) or (op == KEEP and b == ZERO):
+        return ZERO
+    if (b == ONE and op in (DIV, POW, KEEP)) or (op == MAX and a == b):
+        return a
+    if op == LOG and ops[a] == EXP:
+        return left[a]
+    return -1
+
+
+@kernel
+def simplify(ops: Array, left: Array, right: Array, constants: Array, bits: Array, table: Array) -> Array:
+    """Fold constants and merge equal nodes, in place. Returns the node that now stands for each.
+
+    `bits` views `constants` as integers; `table` is a hash table of -1s whose size is a power of two.
+    """
+    alias = np.arange(len(ops))
+    mask = len(table) - 1
+    for node in range(len(ops)):
+        op = np.int64(ops[node])
+        if op == INPUT:
+            continue
+        a = b = 0
+        if op != CONSTANT:
+            a, b = alias[left[node]], alias[right[node]]
+            if op in (ADD, MUL) and a > b:
+                a, b = b, a
+            if ops[a] == CONSTANT and ops[b] == CONSTANT:
+                constants[node] = _value(op, constants[a], constants[b]) + 0.0
+                ops[node], a, b = CONSTANT, 0, 0
+            elif (same := _identity(op, a, b, ops, left)) >= 0:
+                alias[node] = same
+                continue
+        left[node], right[node] = a, b
+        key = (bits[node] ^ (bits[node] >> 32)) + (a * 1_000_003 + b) * 31 + ops[node]
+        place = ((key * 6364136223846793005) >> 32) & mask
+        while table[place] >= 0 and alias[node] == node:
+            other = table[place]
+            if ops[other] == ops[node] and left[other] == a and right[other] == b and bits[other] == bits[node]:
+                alias[node] = other
+            place = (place + 1) & mask
+        if alias[node] == node:
+            table[place] = node
+    return alias
+
+
+@kernel
+def fuse(ops: Array, left: Array, right: Array, results: Array) -> tuple[Array, Array]:
+    """Drop what no result needs, and merge each sum with the sums and products that only it uses.
+
+    Returns, for each node, the node whose value it is part of (-1 if dead), and its depth.
+    """
+    uses = np.zeros(len(ops), np.int32)
+    for node in results:
+        uses[node] = 2
+    for node in range(len(ops) - 1, -1, -1):
+        if uses[node] and ops[node] > CONSTANT:
+            uses[left[node]] += 1
+            uses[right[node]] += 1
+    owner = np.full(len(ops), -1, np.int32)
+    for node in range(len(ops) - 1, -1, -1):
+        if uses[node] and owner[node] < 0:
+            owner[node] = node
+        if uses[node] and ops[node] == ADD:
+            for child in (left[node], right[node]):
+                if uses[child] == 1 and (ops[child] == ADD or ops[child] == MUL):
+                    owner[child] = owner[node]
+    depth = np.zeros(len(ops), np.int32)
+    for node in range(len(ops)):
+        if uses[node] and ops[node] > CONSTANT:
+            depth[node] = max(depth[left[node]], depth[right[node]]) + (owner[node] == node)
+    return owner, depth

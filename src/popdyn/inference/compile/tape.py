@@ -1,0 +1,116 @@
+"""Order a graph into blocks of like operations, and run them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from popdyn.inference.compile import machine as m
+from popdyn.inference.compile.graph import Graph
+
+Vector = NDArray[np.float64]
+Gradient = Callable[[Vector], tuple[float, Vector]]
+
+
+@dataclass(frozen=True, eq=False)
+class Tape:
+    """A program over one array of slots: the inputs, then the constants, then the blocks' results.
+
+    Attributes:
+        blocks: rows of (opcode, first slot, results, terms per result, first term).
+        depths: for each block, how many others must run before it; equal depths are independent.
+        left, right: each term's operands. A DOT's result is the sum of its terms' products.
+        slots: the constants, in their places.
+        results: the slots that hold the function's values.
+    """
+
+    blocks: NDArray[np.int64]
+    depths: NDArray[np.int32]
+    left: NDArray[np.uint32]
+    right: NDArray[np.uint32]
+    slots: Vector
+    results: NDArray[np.int64]
+
+    def workspace(self, inputs: Vector) -> Vector:
+        """Fresh slots, with `inputs` set. A point then overwrites only as many inputs as it has."""
+        slots = self.slots.copy()
+        slots[: len(inputs)] = inputs
+        return slots
+
+    def gradient(self, inputs: Vector) -> Gradient:
+        """A function from a point to the first result and its gradient. Each thread needs its own."""
+        slots = self.workspace(inputs)
+        program = (self.blocks, self.left, self.right, int(self.results[0]), slots, np.empty_like(slots))
+
+        def evaluate(point: Vector) -> tuple[float, Vector]:
+            gradient = np.empty(len(point))
+            return m.value_and_gradient(*program, point, gradient), gradient
+
+        return evaluate
+
+    def values(self, points: Vector, inputs: Vector) -> Vector:
+        """(point, result)"""
+        out = np.empty((len(points), len(self.results)))
+        points = np.array(points, float, order="C")
+        m.values(self.blocks, self.left, self.right, self.results, self.workspace(inputs), points, out)
+        return out
+
+
+def schedule(graph: Graph, results: Sequence[NDArray[Any]]) -> list[Tape]:
+    """One tape for each array of result nodes, with only the work that it needs."""
+    ops, left, right, constants = graph.arrays()
+    table = np.full(1 << (2 * graph.size).bit_length(), -1, np.int32)
+    alias = m.simplify(ops, left, right, constants, constants.view(np.int64), table)
+    return [_order(ops, left, right, constants, alias[nodes]) for nodes in results]
+
+
+def _terms(ops: Any, left: Any, right: Any, owner: Any) -> tuple[Any, Any, Any]:
+    """Each term's result and operands. A sum's plain summand is the term summand * 1."""
+    work = (owner >= 0) & (ops > m.CONSTANT)
+    pairs, sums = np.flatnonzero(work & (ops != m.ADD)), np.flatnonzero(work & (ops == m.ADD))
+    summands, parents = np.concatenate([left[sums], right[sums]]), np.tile(sums, 2)
+    plain = owner[summands] == summands
+    return (
+        owner[np.concatenate([pairs, parents[plain]])],
+        np.concatenate([left[pairs], summands[plain]]),
+        np.concatenate([right[pairs], np.full(plain.sum(), m.ONE, np.int32)]),
+    )
+
+
+def _order(ops: Any, left: Any, right: Any, constants: Vector, results: Any) -> Tape:
+    owner, depth = m.fuse(ops, left, right, results)
+    target, a, b = _terms(ops, left, right, owner)
+    nodes, widths = np.unique(target, return_counts=True)
+    opcodes = np.where(np.isin(ops[nodes], (m.ADD, m.MUL)), m.DOT, ops[nodes])
+    order = np.lexsort((widths, opcodes, depth[nodes]))
+    nodes, widths, opcodes = nodes[order], widths[order], opcodes[order]
+
+    slot = np.zeros(len(ops), np.int64)
+    slot[nodes] = np.arange(len(nodes))
+    by_slot = np.argsort(slot[target], kind="stable")
+    operands = np.concatenate([np.column_stack([a[by_slot], b[by_slot]]).ravel(), results])
+
+    # Each use of a constant has a slot to itself: adding adjoints to a shared one would serialise the loop.
+    inputs, fixed = np.flatnonzero(ops == m.INPUT), ops[operands] == m.CONSTANT
+    first = len(inputs) + fixed.sum()
+    slot[nodes] += first
+    slot[inputs] = np.arange(len(inputs))
+    places = slot[operands]
+    places[fixed] = np.arange(len(inputs), first)
+    slots = np.concatenate([np.zeros(len(inputs)), constants[operands[fixed]], np.zeros(len(nodes))])
+
+    kinds = np.column_stack([depth[nodes], opcodes, widths])
+    starts = np.flatnonzero((np.diff(kinds, axis=0, prepend=-1) != 0).any(axis=1))
+    counts, first_terms = np.diff(starts, append=len(nodes)), (np.cumsum(widths) - widths)[starts]
+    blocks = np.column_stack([opcodes[starts], first + starts, counts, widths[starts], first_terms])
+    end = 2 * len(target)
+    return Tape(
+        blocks=np.ascontiguousarray(blocks, np.int64),
+        depths=depth[nodes[starts]],
+        left=places[0:end:2].astype(np.uint32),
+        right=places[1:end:2].astype(np.uint32),
+        slots=slots,
+        results=places[end:].copy(),
+    )

@@ -1,0 +1,158 @@
+"""A Pyro model as a torch function of one unconstrained vector."""
+
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import pyro
+import torch
+from pyro import poutine
+from pyro.infer import config_enumerate
+from pyro.infer.mcmc.util import TraceEinsumEvaluator
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor
+from torch.distributions import biject_to
+
+from popdyn.errors import InputError
+from popdyn.inference.centring import AFFINE, shift_and_shrink
+
+# "posterior" is the density of the unconstrained vector; "mode" that of the sites' own values, whose
+# maximum does not depend on the transforms; "likelihood" leaves out the priors too.
+Target = Literal["posterior", "mode", "likelihood"]
+
+_PYRO_LOCK = threading.RLock()
+
+
+@contextmanager
+def running_pyro(seed: int | None = None) -> Iterator[None]:
+    """Take Pyro's one stack of handlers, without validation; leave the user's generator as it was."""
+    with _PYRO_LOCK, pyro.validation_enabled(False), torch.random.fork_rng([], enabled=seed is not None):
+        if seed is not None:
+            torch.default_generator.manual_seed(seed)
+        yield
+
+
+def is_latent(site: Any) -> bool:
+    return site["type"] == "sample" and not site["is_observed"] and not site_is_subsample(site)
+
+
+def is_discrete(site: Any) -> bool:
+    return is_latent(site) and site["fn"].support.is_discrete
+
+
+def is_reported(site: Any) -> bool:
+    """Latent and deterministic sites are reported, unless a dot in the name marks them as internal."""
+    derived = site["type"] == "sample" and site["infer"].get("_deterministic", False)
+    return (is_latent(site) or derived) and "." not in site["name"]
+
+
+@dataclass(frozen=True)
+class Site:
+    """A continuous latent site: its part of the vector, and whether it is a standardised random effect."""
+
+    name: str
+    shape: torch.Size
+    span: slice
+    random_effect: bool
+
+
+class _Survey(Messenger):
+    """Sets each latent site to its prior's median on the unconstrained scale, and notes the sites."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.sites: dict[str, Site] = {}
+        self.medians: list[Tensor] = []
+
+    def _pyro_sample(self, msg: Any) -> None:
+        if is_discrete(msg) and not msg["fn"].has_enumerate_support:
+            raise InputError(f"The site '{msg['name']}' has infinitely many values, so it cannot be summed out.")
+        if not is_latent(msg) or is_discrete(msg):
+            return
+        prior, transform = msg["fn"], biject_to(msg["fn"].support)
+        free = torch.zeros(transform.inverse_shape(prior.shape()), dtype=torch.float64)
+        if AFFINE not in msg["infer"]:
+            try:
+                free = transform.inv(prior.sample((51,))).median(0).values.double().nan_to_num(0, 0, 0)
+            except NotImplementedError:  # an improper prior
+                pass
+        start = sum(median.numel() for median in self.medians)
+        self.sites[msg["name"]] = Site(
+            msg["name"], free.shape, slice(start, start + free.numel()), AFFINE in msg["infer"]
+        )
+        self.medians.append(free.flatten())
+        msg["value"] = transform(free)
+
+
+class _Substitute(Messenger):
+    """Gives each continuous latent site its value from the vector."""
+
+    def __init__(self, potential: "Potential", point: Tensor, centring: Tensor | None) -> None:
+        super().__init__()
+        self.potential, self.point, self.centring = potential, point, centring
+        self.log_jacobian = [point.new_zeros(())]
+        self.frames: list[Tensor] = []
+
+    def _pyro_sample(self, msg: Any) -> None:
+        site = self.potential.sites.get(msg["name"])
+        if site is None:
+            return
+        free = self.point[site.span].reshape(site.shape)
+        loc, scale = (torch.zeros_like(free) + part for part in msg["infer"].get(AFFINE, (0.0, 0.0)))
+        if site.random_effect and self.centring is not None:
+            precision, pull = self.centring[:, site.span].reshape(2, *site.shape)
+            shift, shrink = shift_and_shrink(loc, scale, precision, pull)
+            free = shift + shrink * free
+            self.log_jacobian.append(shrink.log().sum())
+        transform = biject_to(msg["fn"].support)
+        msg["value"] = transform(free)
+        self.log_jacobian.append(transform.log_abs_det_jacobian(free, msg["value"]).sum())
+        self.frames.append(torch.stack([free, loc, scale]).reshape(3, -1))
+        if self.potential.target == "likelihood":
+            msg["mask"] = False
+
+
+class Potential:
+    """The log density of a Pyro model, with its finite discrete sites summed out.
+
+    Attributes:
+        sites: the continuous latent sites, in the order of the vector.
+        centre: the vector of the priors' medians.
+        shapes: the shape of each reported site.
+        discrete: the names of the discrete latent sites.
+    """
+
+    def __init__(self, model: Callable[[], Any], target: Target = "posterior") -> None:
+        self.model, self.target = model, target
+        with running_pyro(seed=0), _Survey() as survey:
+            nodes = poutine.trace(model).get_trace().nodes
+        if not survey.sites:
+            raise InputError("Every rate is fixed, so there is nothing to estimate.")
+        self.sites, self.centre = survey.sites, torch.cat(survey.medians)
+        self.shapes = {name: tuple(site["value"].shape) for name, site in nodes.items() if is_reported(site)}
+        self.discrete = [name for name, site in nodes.items() if is_discrete(site)]
+        plates = [frame for site in nodes.values() for frame in site.get("cond_indep_stack", ())]
+        self.plate_depth = max((-frame.dim for frame in plates if frame.dim is not None), default=0)
+
+    def conditioned(self, point: Tensor, centring: Tensor | None = None) -> _Substitute:
+        """A Pyro handler that fixes the continuous sites at `point`."""
+        return _Substitute(self, point, centring)
+
+    def __call__(self, point: Tensor, centring: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
+        """The log density, the reported values in a row, and (uncentred vector, loc, scale) in a row.
+
+        With discrete sites the reported values depend on a draw of them, so there are none here.
+        """
+        model = self.model
+        if self.discrete:
+            model = poutine.enum(config_enumerate(model), first_available_dim=-1 - self.plate_depth)
+        with running_pyro(), self.conditioned(point, centring) as handler:
+            trace = poutine.trace(model).get_trace()
+            log_density = TraceEinsumEvaluator(trace, bool(self.discrete), self.plate_depth).log_prob(trace)
+        if self.target == "posterior":
+            log_density = log_density + torch.stack(handler.log_jacobian).sum()
+        reported = [trace.nodes[name]["value"].flatten() for name in self.shapes if not self.discrete]
+        return log_density, torch.cat([point[:0], *reported]), torch.cat(handler.frames, 1).flatten()

@@ -1,0 +1,51 @@
+"""What every method of fitting is told, and what it hands back."""
+
+import os
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from popdyn.errors import InputError
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@dataclass(frozen=True)
+class Options:
+    """Settings of a run. What is None is left to the method."""
+
+    seed: int
+    chains: int | None = None
+    draws: int | None = None
+    warmup: int | None = None
+    cores: int | None = None
+    target_accept: float | None = None
+    device: str = "cpu"
+    progress: bool = False
+
+    def __post_init__(self) -> None:
+        for name, least in {"seed": 0, "chains": 1, "draws": 4, "warmup": 10, "cores": 1}.items():
+            value = getattr(self, name)
+            if value is not None and not (isinstance(value, int | np.integer) and least <= value < 2**63):
+                raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+        if self.target_accept is not None and not 0 < self.target_accept < 1:
+            raise InputError(f"target_accept must be between 0 and 1, not {self.target_accept}.")
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """Draws of the unconstrained vector.
+
+    Attributes:
+        points: (chain, draw, coordinate), in the density's coordinates as the method left them.
+        stats: (chain, draw) statistics, under ArviZ's names.
+        info: figures about the run, which can be written as JSON.
+    """
+
+    points: NDArray[np.float64]
+    stats: dict[str, NDArray[Any]] = field(default_factory=dict)
+    info: dict[str, Any] = field(default_factory=dict)

@@ -1,0 +1,1 @@
+"""How each rate varies, and its priors."""

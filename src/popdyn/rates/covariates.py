@@ -1,0 +1,77 @@
+"""The occasions of a model, and everything that a formula may name."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from popdyn.data.occasions import Label
+from popdyn.lifecycle.expression import Ref
+
+
+@dataclass(frozen=True, eq=False)
+class Covariates:
+    """
+    Attributes:
+        occasions: the labels of all the model's occasions.
+        intervals: the time from each occasion to the next.
+        yearly: covariates of time, one row for each occasion.
+        levels: the order of each factor's levels, where the data give one.
+        means: each numeric covariate of the animals, averaged over them.
+    """
+
+    occasions: tuple[Label, ...]
+    intervals: NDArray[np.float64]
+    yearly: pd.DataFrame
+    levels: Mapping[str, Sequence[str]]
+    means: Mapping[str, float]
+
+    @property
+    def elapsed(self) -> NDArray[np.float64]:
+        return np.concatenate([[0.0], np.cumsum(self.intervals)])
+
+
+@dataclass(eq=False)
+class Request:
+    """A need for a rate's values, for some groups of animals on some occasions.
+
+    Attributes:
+        animals: covariates, each (group, 1) or (group, time).
+        times: positions among the model's occasions.
+        used: (group, time): where the values matter.
+        user: who asks, for messages.
+        cells: (group, time) positions in the rate's vector of values; the rate fills them in.
+    """
+
+    ref: Ref
+    animals: Mapping[str, NDArray[Any]]
+    times: NDArray[np.intp]
+    used: NDArray[np.bool_]
+    user: str
+    cells: Tensor = field(default_factory=lambda: torch.zeros(0))
+
+
+@dataclass(frozen=True, eq=False)
+class Output:
+    """How a reported quantity is labelled.
+
+    Attributes:
+        role: "rate", "mean" (of a group, over time), "parameter", "abundance" or "derived".
+        axes: the labels along each dimension.
+        valid: which cells exist; by default all.
+        top_level: whether it has a prior of its own, with nothing above it.
+    """
+
+    role: str
+    axes: Mapping[str, Sequence[Any]] = field(default_factory=dict)
+    valid: NDArray[np.bool_] | None = None
+    top_level: bool = False
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(labels) for labels in self.axes.values())

@@ -1,0 +1,108 @@
+"""The fixed part of a formula: a mean for each group, or an overall mean and effects that add."""
+
+import math
+
+import numpy as np
+import pandas as pd
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from popdyn.errors import InputError
+from popdyn.rates.cells import MAX_CELLS, Cells
+from popdyn.rates.covariates import Output
+from popdyn.rates.formula import Formula
+from popdyn.rates.parameter import Parameter, report
+from popdyn.rates.rate import Rate
+
+MAX_DESIGN = 200_000_000  # elements of a design matrix
+
+
+class FixedEffects:
+    """Where the formula gives every group a free mean, the prior is on each; else effects add to one mean.
+
+    A group is a combination of the levels of the fixed factors, with numeric covariates at their means.
+
+    Attributes:
+        groups: the fixed factors and their levels.
+        offsets: (individual cell, effect): how each individual cell's design differs from its parent's.
+    """
+
+    def __init__(self, name: str, rate: Rate, formula: Formula, cells: Cells, free: NDArray[np.bool_]) -> None:
+        self.name, self.link, place = name, rate.the_link(), f"Rate '{name}'"
+        self.groups = {v: cells.levels[v] for v in formula.fixed_variables if v in cells.levels}
+        count = math.prod(len(levels) for levels in self.groups.values())
+        if count > MAX_CELLS:
+            raise InputError(f"{place}: its factors make {count:,} groups, but the limit is {MAX_CELLS:,}.")
+        group = cells.combination(list(self.groups))
+        self.effects: list[str] = []
+        self.offsets = torch.zeros(len(cells.parent), 0, dtype=torch.float64)
+        self._has_intercept = not formula.is_empty
+        self._saturated = len(self.groups) == len(formula.fixed_variables) and formula.crosses_all
+        if not self._saturated and not formula.is_empty:
+            self._lay_out_effects(formula, cells, count, place)
+
+        self.estimated = np.bincount(group[free], minlength=count) > 0 if self._saturated else np.ones(count, bool)
+        self._position = torch.from_numpy((np.cumsum(self.estimated) - 1).clip(0))
+        self._group = torch.from_numpy(group)
+        self._natural = rate.link_prior is None
+        if self._natural and self.link.name == "multinomial":
+            raise InputError(f"{place}: a multinomial link takes a link_prior, on the log odds against staying.")
+        size = int(self.estimated.sum()) if self._saturated else int(self._has_intercept)
+        prior, limits = (rate.prior, (self.link.low, self.link.high)) if self._natural else (rate.link_prior, ())
+        assert prior is not None and rate.slope is not None
+        self._mean = Parameter(f"{name}.mean", prior, size, f"{place}, prior", *limits)
+        self._slopes = Parameter(f"{name}.slopes", rate.slope, len(self.effects), f"{place}, slope")
+
+    def _lay_out_effects(self, formula: Formula, cells: Cells, count: int, place: str) -> None:
+        shape = [len(levels) for levels in self.groups.values()]
+        codes = dict(zip(self.groups, np.indices(shape).reshape(-1, count), strict=True))
+        typical = {
+            name: pd.Categorical.from_codes(codes[name], self.groups[name])
+            if name in codes
+            else np.full(count, cells.table[name].iloc[: cells.size].mean())
+            for name in formula.fixed_variables
+        }
+        widest = count if set(formula.fixed) & set(":*/") else sum(shape) + len(typical)
+        if widest * (count + len(cells.table)) > MAX_DESIGN:
+            raise InputError(f"{place}: the formula '{formula.text}' has too many effects to fit.")
+        table = pd.concat([pd.DataFrame(typical, index=range(count)), cells.table[list(typical)]], ignore_index=True)
+        names, matrix = formula.design(table, place)
+        if len(self.groups) == len(typical) and len(names) >= count and np.linalg.matrix_rank(matrix) == count:
+            self._saturated = True
+            return
+        self._has_intercept = "Intercept" in names
+        kept = [i for i, column in enumerate(names) if column != "Intercept" and matrix[:, i].any()]
+        self.effects, matrix = [names[i] for i in kept], matrix[:, kept]
+        # Centred, the mean's prior is that of a typical animal; scaled, the slopes' prior has no units.
+        centre = matrix[:count].mean(axis=0) * self._has_intercept
+        spread = matrix[count + cells.size * bool(cells.individual) :].std(axis=0)
+        indicator = np.isin(matrix, (0, 1)).all(axis=0) | (spread < 1e-12)
+        self._centre, self._scale = torch.from_numpy(centre), torch.from_numpy(np.where(indicator, 1.0, spread))
+        centred = torch.from_numpy(matrix - centre)
+        self._group_design, self._design, cases = centred.split([count, cells.size, len(cells.parent)])
+        self.offsets = cases - self._design[cells.parent]
+
+    @property
+    def outputs(self) -> dict[str, Output]:
+        names = ["Intercept"] * self._has_intercept + self.effects
+        return {f"beta_{self.name}": Output("parameter", {"effect": names}, top_level=True)} if self.effects else {}
+
+    @property
+    def priors(self) -> list[str]:
+        mean = "each group's mean" if self._mean.size > 1 else "mean"
+        scale = "" if self._natural else f" on the {self.link.name} scale"
+        parts = [(f"{mean}{scale}", self._mean), ("each effect", self._slopes)]
+        return [f"{label} {parameter}" for label, parameter in parts if parameter.size]
+
+    def sample(self) -> tuple[Tensor, Tensor, Tensor]:
+        """On the link scale: each grid cell's value, each group's, and the effects per unit."""
+        mean = self._mean.sample()
+        mean = self.link(mean) if self._natural else mean
+        if not self.effects:
+            means = (mean if len(mean) else mean.new_zeros(1))[self._position * self._saturated]
+            return means[self._group], means, mean.new_zeros(0)
+        slopes = self._slopes.sample() / self._scale
+        beta = torch.cat([mean - self._centre @ slopes, slopes])
+        report(f"beta_{self.name}", beta, beta.shape)
+        return mean.sum() + self._design @ slopes, mean.sum() + self._group_design @ slopes, slopes

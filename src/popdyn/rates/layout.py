@@ -1,0 +1,153 @@
+"""One rate of a model: from its formula and priors to a value in every cell."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from popdyn.data.occasions import as_label, labels_of
+from popdyn.errors import InputError, unknown
+from popdyn.lifecycle.rows import SHARE
+from popdyn.rates.cells import Cells, distinct_rows
+from popdyn.rates.covariates import Covariates, Output, Request
+from popdyn.rates.fixed_effects import FixedEffects
+from popdyn.rates.formula import TIME, Formula, parse_formula
+from popdyn.rates.parameter import report
+from popdyn.rates.random_effects import GaussianProcess, RandomEffects
+from popdyn.rates.rate import Rate
+
+
+def formula_of(name: str, rate: Rate) -> Formula:
+    """A fixed or tied rate has the formula of a constant."""
+    plain = rate.formula is None or rate.value is not None or rate.tie
+    return parse_formula("~ 1" if plain else str(rate.formula), f"Rate '{name}'")
+
+
+class RateLayout:
+    """A rate's cells and parameters. Making one fills in the cells of its requests.
+
+    Attributes:
+        free: the cells of the grid that are estimated, and not fixed.
+        outputs: the quantities that `sample` reports.
+    """
+
+    def __init__(self, name: str, rate: Rate, requests: Sequence[Request], covariates: Covariates, carried: bool) -> None:
+        self.name, self.rate, self.carried = name, rate, carried
+        self.link, self.formula, place = rate.the_link(), formula_of(name, rate), f"Rate '{name}'"
+        shares = self.link.name == "multinomial"
+        variables = [*["state", SHARE] * shares, *self.formula.variables, *[TIME] * bool(rate.fixed)]
+        self.cells = cells = Cells(list(dict.fromkeys(variables)), self.formula.factors, requests, covariates, place)
+        self._pin(covariates, place)
+        self.free = ~self._pinned.numpy()[: cells.size]
+        if shares:
+            self._lay_out_shares(place)
+        self.fixed = FixedEffects(name, rate, self.formula, cells, self.free & cells.used)
+        elapsed, terms = covariates.elapsed[cells.times], self.formula.random
+        assert rate.gp is not None and rate.sd is not None
+        self._gp = GaussianProcess(name, rate.gp, elapsed, place) if self.formula.gp else None
+        self.random = [
+            RandomEffects("_".join(["sd", name, *(t.by + t.over) * (len(terms) > 1)]), t, rate.sd, cells, elapsed, place)
+            for t in terms
+        ]
+        self._time = torch.from_numpy(cells.combination([TIME] if self._gp else []))
+        # Where the rate is nothing but its groups' means, reporting these again would only repeat it.
+        self._has_means = not (self.formula.is_empty or shares) and set(self.fixed.groups) != set(cells.axes)
+        self._has_means |= bool(terms or self._gp) and not (self.formula.is_empty or shares)
+        self.outputs = self._outputs()
+
+    def _pin(self, covariates: Covariates, place: str) -> None:
+        rate, table = self.rate, self.cells.table
+        pins = np.full(len(table), np.nan if rate.value is None else rate.value)
+        for occasion, value in rate.fixed.items():
+            if as_label(occasion) not in covariates.occasions:
+                raise unknown("occasion", occasion, covariates.occasions, f"{place}, fixed")
+            pins[(table[TIME] == as_label(occasion)).to_numpy()] = value
+        for value in [*rate.fixed.values(), *[rate.value] * (rate.value is not None)]:
+            if self.link.name == "multinomial":
+                raise InputError(f"{place}: shares cannot be fixed. Leave moves out of the life cycle instead.")
+            if value is None or not (np.isfinite(value) and self.link.low <= value <= self.link.high):
+                raise InputError(f"{place}: {value} is not between {self.link.low:g} and {self.link.high:g}.")
+        self._pinned, self._pins = torch.from_numpy(~np.isnan(pins)), torch.from_numpy(np.nan_to_num(pins))
+
+    def _lay_out_shares(self, place: str) -> None:
+        """Staying is the reference, with log odds 0; moves that the life cycle lacks have no share."""
+        table, size = self.cells.table, self.cells.size
+        staying = (table["state"].astype(str) == table[SHARE].astype(str)).to_numpy()[:size]
+        self.free = self.cells.used & ~staying
+        row = distinct_rows([table[name].to_numpy() for name in table if name != SHARE], len(table))[1]
+        possible = np.concatenate([self.cells.used, np.ones(len(self.cells.parent), bool)])
+        self._row, self._possible = torch.from_numpy(row), torch.from_numpy(possible)
+
+    def _outputs(self) -> dict[str, Output]:
+        cells, fixed = self.cells, self.fixed
+        valid = fixed.estimated[cells.combination(list(fixed.groups))] | ~self.free
+        valid = cells.used if self.link.name == "multinomial" or self.carried else valid
+        top_level = not (self._has_means or self.random or self._gp or fixed.effects or self.carried)
+        outputs = {self.name: Output("rate", cells.axes, valid, top_level)}
+        if self.carried:
+            return outputs
+        if self._has_means:
+            outputs[f"mean_{self.name}"] = Output("mean", fixed.groups, fixed.estimated, not fixed.effects)
+        for part in (fixed, self._gp, *self.random):
+            outputs |= part.outputs if part else {}
+        return outputs
+
+    @property
+    def carried_labels(self) -> list[str]:
+        """The values that an earlier fit must give."""
+        labels = labels_of(self.name, self.cells.axes.values())
+        return [label for label, needed in zip(labels, self.free & self.cells.used, strict=True) if needed]
+
+    @property
+    def priors(self) -> str:
+        if self.carried:
+            return "the posterior of an earlier fit"
+        parts = [text for part in (self.fixed, self._gp, *self.random) if part for text in part.priors]
+        parts += [f"{value:g} on {occasion}" for occasion, value in self.rate.fixed.items()]
+        parts += [f"shown at {name} = {self.cells.table[name].iloc[0]:.4g}" for name in self.cells.individual]
+        return "; ".join(parts)
+
+    def sample(self, carried: Tensor | None = None) -> Tensor:
+        """Every cell's value. `carried` has those of `carried_labels`, on the link scale."""
+        if carried is not None:
+            needed = torch.from_numpy(np.flatnonzero(self.free & self.cells.used))
+            linear = carried.new_zeros(self.cells.size).index_copy(0, needed, carried)
+            slopes = carried.new_zeros(len(self.fixed.effects))
+        else:
+            linear, means, slopes = self.fixed.sample()
+            if self._has_means:
+                report(f"mean_{self.name}", self.link.inverse(means), self.outputs[f"mean_{self.name}"].shape)
+            if self._gp:
+                linear = linear + self._gp.sample()[self._time]
+            for term in self.random:
+                linear = linear + term.sample(linear)
+        if self.link.name == "multinomial":
+            linear = linear * torch.from_numpy(self.free)
+        values = self._values(linear, slopes)
+        report(self.name, values[: self.cells.size], self.cells.shape)
+        return values
+
+    def restore(self, grid: Tensor, beta: Tensor | None) -> Tensor:
+        """Every cell's value, from (..., cell) reported values and (..., effect) coefficients."""
+        grid = grid.nan_to_num(self.link.inverse(torch.zeros(())).item())
+        if not len(self.cells.parent):
+            return grid
+        assert beta is not None
+        individual = self._values(self.link(grid), beta[..., -len(self.fixed.effects) :])
+        return torch.cat([grid, individual[..., self.cells.size :]], -1)
+
+    def generic(self, rng: np.random.Generator) -> Tensor:
+        """Values that are zero or one only where they must be."""
+        linear = torch.from_numpy(rng.uniform(-1, 1, self.cells.size))
+        return self._values(linear, linear.new_zeros(len(self.fixed.effects)))
+
+    def _values(self, linear: Tensor, slopes: Tensor) -> Tensor:
+        if len(parent := self.cells.parent):
+            offsets = slopes @ self.fixed.offsets.T * torch.from_numpy(self.free[parent])
+            linear = torch.cat([linear, linear[..., parent] + offsets], -1)
+        values = self.link.inverse(linear)
+        if self.link.name == "multinomial":
+            totals = torch.zeros_like(values).index_add(-1, self._row, values * self._possible)
+            return torch.where(self._possible, values / (totals[..., self._row] + ~self._possible), 0.0)
+        return torch.where(self._pinned, self._pins, values) if self._pinned.any() else values

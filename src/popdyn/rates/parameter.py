@@ -1,0 +1,54 @@
+"""One block of parameters with a prior, as a Pyro site."""
+
+import math
+from typing import Any
+
+import pyro
+import torch
+from torch import Tensor
+
+from popdyn.errors import InputError
+from popdyn.rates.priors import UNSAVED, Prior, build_prior, prior_text
+
+
+def report(name: str, value: Tensor, shape: tuple[int, ...]) -> None:
+    """Record a quantity in the posterior."""
+    pyro.deterministic(name, value.reshape(shape), event_dim=len(shape))
+
+
+class Parameter:
+    """`size` independent values from one prior, or one fixed number."""
+
+    def __init__(
+        self, site: str, prior: Prior | float, size: int, place: str, low: float = -math.inf, high: float = math.inf
+    ) -> None:
+        self.site, self.size, self.given = site, size, prior
+        self.is_fixed = isinstance(prior, int | float)
+        self._arguments = (place, low, high)
+        self._prior: Any = None
+        if isinstance(prior, int | float):
+            if not low <= prior <= high or not math.isfinite(prior):
+                raise InputError(f"{place}: {prior} is not between {low:g} and {high:g}.")
+        elif not (isinstance(prior, str) and prior.startswith(UNSAVED)):  # a saved fit must still open
+            self._prior = self.prior()
+
+    def prior(self) -> Any:
+        if self._prior is None:
+            assert not isinstance(self.given, int | float)
+            self._prior = build_prior(self.given, *self._arguments)
+            if tuple(self._prior.batch_shape) not in ((), (1,), (self.size,)):
+                shape = " x ".join(map(str, self._prior.batch_shape))
+                raise InputError(f"{self._arguments[0]}: the prior has {shape} values, for {self.size} parameters.")
+        return self._prior
+
+    def sample(self) -> Tensor:
+        if isinstance(self.given, int | float):
+            return torch.full((self.size,), float(self.given), dtype=torch.float64)
+        if self.size == 0:
+            return torch.zeros(0, dtype=torch.float64)
+        return pyro.sample(self.site, self.prior().expand([self.size]).to_event(1)).double()
+
+    def __str__(self) -> str:
+        if isinstance(self.given, int | float):
+            return f"= {self.given:.4g}"
+        return f"~ {prior_text(self.given).removeprefix(UNSAVED)}"

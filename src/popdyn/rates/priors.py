@@ -1,0 +1,135 @@
+"""Priors: Pyro distributions, or their text, such as "Beta(480, 20)"."""
+
+import ast
+import inspect
+import math
+from typing import Any, ClassVar
+
+import numpy as np
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, constraints
+
+from popdyn.errors import InputError, unknown
+from popdyn.lifecycle.expression import MAX_CHARACTERS, parse
+
+Prior = Distribution | str
+
+# Stands in a saved fit for a prior that has no text form, such as a user's own class.
+UNSAVED = "unsaved: "
+
+_FAMILIES = {
+    name: getattr(dist, name)
+    for name in (
+        *("Beta", "Cauchy", "Chi2", "Exponential", "Gamma", "Gumbel", "HalfCauchy", "HalfNormal"),
+        *("InverseGamma", "Laplace", "LogNormal", "Logistic", "Normal", "Pareto", "StudentT", "Uniform", "Weibull"),
+    )
+}
+
+
+def looks_like_prior(value: object) -> bool:
+    """Whether a value that could also be a number or an expression is a prior."""
+    if not isinstance(value, str):
+        return isinstance(value, Distribution)
+    name, bracket, _ = value.strip().partition("(")
+    return value.startswith(UNSAVED) or bool(bracket and name.strip().isidentifier() and name[0].isupper())
+
+
+def prior_text(prior: Prior) -> str:
+    """Text that `build_prior` reads back, where the family has such a form."""
+    if isinstance(prior, str):
+        return prior
+    name = type(prior).__name__
+    if type(prior) not in (_FAMILIES.get(name), getattr(torch.distributions, name, None)) or name not in _FAMILIES:
+        return UNSAVED + " ".join(repr(prior).split())
+    keys = [key for key in inspect.signature(_FAMILIES[name]).parameters if key != "validate_args"]
+    return f"{name}({', '.join(_number_text(getattr(prior, key).detach().cpu().numpy()) for key in keys)})"
+
+
+def _number_text(values: Any) -> str:
+    # The shortest decimal, so that a float32 0.96 becomes the float64 0.96 that was meant.
+    return f"[{', '.join(map(_number_text, values))}]" if values.ndim else str(values).removesuffix(".0")
+
+
+def build_prior(prior: Prior, place: str, low: float = -math.inf, high: float = math.inf) -> Any:
+    """A float64 distribution, truncated to the range from `low` to `high`."""
+    if not isinstance(prior, Distribution | str):
+        raise InputError(f"{place}: {prior!r} is not a prior. Give a Pyro distribution, or text such as 'Beta(2, 2)'.")
+    text = prior_text(prior)
+    if isinstance(prior, str) and prior.startswith(UNSAVED):
+        raise InputError(f"{place}: the prior {prior.removeprefix(UNSAVED)} was not saved with the fit. Give it again.")
+    built = prior if text.startswith(UNSAVED) else _read(text, place)
+    assert isinstance(built, Distribution)
+    support: Any = built.support
+    if support.is_discrete or built.event_shape:
+        raise InputError(f"{place}: the prior must be of one continuous value, and {text} is not.")
+    lower, upper = (
+        torch.as_tensor(getattr(support, bound, edge), dtype=torch.float64)
+        for bound, edge in (("lower_bound", -math.inf), ("upper_bound", math.inf))
+    )
+    if (upper <= low).any() or (lower >= high).any():
+        raise InputError(f"{place}: the prior {text} has no probability between {low:g} and {high:g}.")
+    if (lower >= low).all() and (upper <= high).all() and hasattr(built, "to_event"):
+        return built
+    return Truncated(built, lower.clamp(min=low), upper.clamp(max=high))
+
+
+def _read(text: str, place: str) -> Distribution:
+    def number(node: ast.expr) -> Any:
+        if isinstance(node, ast.List):
+            return [number(item) for item in node.elts]
+        if not isinstance(value := parse(ast.unparse(node), place), float):
+            raise InputError(f"{place}: '{ast.unparse(node)}' in the prior {text} is not a number.")
+        return value
+
+    try:
+        call = ast.parse(text.strip()[:MAX_CHARACTERS], mode="eval").body
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        call = None
+    if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name)):
+        raise InputError(f"{place}: cannot read the prior '{text[:80]}'. Write it as in 'Normal(0, 1.5)'.")
+    if call.func.id not in _FAMILIES:
+        raise unknown("distribution", call.func.id, _FAMILIES, place)
+    family = _FAMILIES[call.func.id]
+    args, kwargs = [number(arg) for arg in call.args], {str(k.arg): number(k.value) for k in call.keywords}
+    try:
+        bound = inspect.signature(family).bind(*args, **kwargs).arguments
+        return family(**{key: torch.tensor(np.array(value, float)) for key, value in bound.items()}, validate_args=True)
+    except (TypeError, ValueError, RuntimeError):
+        names = ", ".join(key for key in inspect.signature(family).parameters if key != "validate_args")
+        raise InputError(f"{place}: {text} is not a valid {call.func.id}({names}).") from None
+
+
+class Truncated(dist.TorchDistribution):
+    """A distribution restricted to a range. It is normalised where its cdf is known."""
+
+    arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
+
+    def __init__(self, base: Distribution, low: Tensor, high: Tensor) -> None:
+        self.base, self.low, self.high = base, low, high
+        super().__init__(base.batch_shape, validate_args=False)
+        try:
+            below, above = (base.cdf(edge) if edge.isfinite().all() else (edge > 0).double() for edge in (low, high))
+            self._log_mass = (above - below).log()
+        except (NotImplementedError, ValueError):
+            self._log_mass = torch.zeros(())
+        if self.low.isfinite().all():
+            self._support = constraints.interval(low, high) if high.isfinite().all() else constraints.greater_than(low)
+        else:
+            self._support = constraints.less_than(high) if high.isfinite().all() else constraints.real
+
+    @property
+    def support(self) -> Any:
+        return self._support
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return self.base.log_prob(value) - self._log_mass
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        value = self.base.sample(sample_shape).double()
+        for _ in range(10_000):
+            if (inside := (value > self.low) & (value < self.high)).all():
+                return value
+            value = torch.where(inside, value, self.base.sample(sample_shape))
+        raise InputError(f"The prior {prior_text(self.base)} has almost no probability where its rate can be.")

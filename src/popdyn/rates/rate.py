@@ -1,0 +1,109 @@
+"""What a user says about one rate."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, field, fields, replace
+from typing import Any, Self
+
+from popdyn.errors import InputError, unknown
+from popdyn.rates.links import RANGES, Link, LinkName
+from popdyn.rates.priors import Prior
+
+
+@dataclass(frozen=True, eq=False)
+class GP:
+    """A Gaussian process in standardised time, with covariance sd² exp(-d² / 2 length²) + constant.
+
+    `sd` and `length` are priors, or numbers to fix them.
+    """
+
+    sd: Prior | float = "HalfNormal(1)"
+    length: Prior | float = "LogNormal(log(0.5), 0.3)"
+    constant: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Rate:
+    """How a rate varies, and its priors. What is left as None gets a default, which printing a model shows.
+
+    Attributes:
+        formula: such as "~ sex + (1 | time)"; or a number, to fix the rate; or another rate's name, to tie them.
+        link: "logit", "log", "identity" or "multinomial"; by default it follows from the rate's use.
+        bounds: the least and greatest value; they give a logit link between them.
+        prior: of each group's mean, or of the overall mean where effects add, on the natural scale.
+        link_prior: the same on the link scale, in place of `prior`.
+        slope: the prior of each additive effect, on the link scale, per sd of a continuous covariate.
+        sd: of random effects: a prior, a number, or a `GP` for its logarithm.
+        gp: the process that `gp(time)` stands for.
+        fixed: values on particular occasions, whatever the formula says.
+    """
+
+    formula: str | float | None = None
+    _: KW_ONLY
+    link: LinkName | None = None
+    bounds: tuple[float, float] | None = None
+    prior: Prior | None = None
+    link_prior: Prior | None = None
+    slope: Prior | None = None
+    sd: Prior | float | GP | None = None
+    gp: GP | None = None
+    fixed: Mapping[Any, float] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if self.link is not None and self.link not in RANGES:
+            raise unknown("link", self.link, RANGES)
+        if self.prior is not None and self.link_prior is not None:
+            raise InputError("A rate takes either a prior or a link_prior, not both.")
+        if self.bounds is not None:
+            if len(self.bounds) != 2 or not -math.inf < self.bounds[0] < self.bounds[1] < math.inf:
+                raise InputError(f"bounds are two finite numbers, the smaller first, not {self.bounds}.")
+            if self.link not in (None, "logit"):
+                raise InputError(f"bounds need the logit link, not '{self.link}'.")
+
+    @property
+    def value(self) -> float | None:
+        """The number that the rate is fixed at, if it is."""
+        try:
+            return None if self.formula is None else float(self.formula)
+        except ValueError:
+            return None
+
+    @property
+    def tie(self) -> str | None:
+        """The rate that this one equals, if any."""
+        name = str(self.formula).strip()
+        return name if isinstance(self.formula, str) and self.value is None and name.isidentifier() else None
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some attributes changed."""
+        return replace(self, **changes)
+
+    def over(self, defaults: "Rate") -> "Rate":
+        """This rate, with what it leaves unsaid taken from `defaults`."""
+        if self.prior is not None or self.link_prior is not None or self.link not in (None, defaults.link or self.link):
+            defaults = defaults.replace(prior=None, link_prior=None)
+        if self.bounds is not None or self.link not in (None, "logit"):
+            defaults = defaults.replace(link=None, bounds=None)
+        said = {f.name: value for f in fields(self) if (value := getattr(self, f.name)) is not None}
+        return defaults.replace(**said | {"fixed": {**defaults.fixed, **self.fixed}})
+
+    def completed(self) -> "Rate":
+        """With the general defaults for all that is still unsaid."""
+        link = self.the_link()
+        prior = {"log": "LogNormal(0, 1.5)", "identity": "Normal(0, 10)"}.get(link.name, f"Uniform({link.low:g}, {link.high:g})")
+        general = Rate("~ 1", link=link.name, prior=prior, slope="Normal(0, 1.5)", sd="HalfNormal(1)", gp=GP())
+        if link.name == "multinomial":
+            general = general.replace(formula="~ state:to", prior=None, link_prior="Normal(0, 1.5)")
+        return self.over(general).replace(link=link.name)
+
+    def the_link(self) -> Link:
+        name: LinkName = "logit" if self.bounds else self.link or "log"
+        return Link(name, *(self.bounds or RANGES[name]))
+
+
+def as_rate(value: Rate | str | float, name: str) -> Rate:
+    if isinstance(value, Rate):
+        return value
+    if isinstance(value, bool) or not isinstance(value, str | int | float):
+        raise InputError(f"Rate '{name}': give a formula, a number or a Rate, not {value!r}. A prior goes in Rate(prior=...).")
+    return Rate(value)
