@@ -1,0 +1,102 @@
+"""The cells of a delimited text file or a workbook, before it is known which row is the header."""
+
+import csv
+import io
+import re
+from collections import Counter
+from itertools import islice
+
+import pandas as pd
+
+from popdyn.data.histories import MAX_ROWS
+from popdyn.data.readers.sheet import Column, key
+from popdyn.errors import InputError, listing, unknown
+
+MAX_COLUMNS = 20_000
+SAMPLE = 200
+
+
+def check_size(name: str, rows: int, columns: int = 0) -> None:
+    # The slack is for a title and a header; the containers apply the exact limit.
+    if rows > MAX_ROWS + SAMPLE:
+        raise InputError(f"{name}: {rows:,} rows, but the limit is {MAX_ROWS:,}.")
+    if columns > MAX_COLUMNS:
+        raise InputError(f"{name}: {columns:,} columns, but the limit is {MAX_COLUMNS:,}.")
+
+
+def delimited(text: str, name: str) -> tuple[list[Column], str]:
+    """The columns of a text file, and its delimiter."""
+    check_size(name, text.count("\n"))
+    lines = [match[0] for match in islice(re.finditer(r"[^\n]*\S[^\n]*", text.lstrip()), SAMPLE)]
+    if not lines:
+        raise InputError(f"{name}: the file is empty.")
+    try:
+        delimiter = _delimiter(lines)
+        width = max(_widths(lines, delimiter))
+    except csv.Error:
+        raise InputError(f"{name}: this is not a table; a line is far too long.") from None
+    check_size(name, 0, width)
+    try:
+        chunks = pd.read_csv(
+            io.BytesIO(text.encode()),
+            sep=r"\s+" if delimiter == " " else delimiter,
+            header=None,
+            names=range(width),
+            dtype=object if width < 12 else "category",
+            na_filter=False,
+            skip_blank_lines=False,
+            skipinitialspace=delimiter != "\t",
+        )
+    except pd.errors.ParserError as error:
+        if found := re.search(r"in line (\d+), saw (\d+)", str(error)):
+            cause = f", row {found[1]}: {found[2]} cells, but the rows above have at most {width}."
+        elif found := re.search(r"string starting at row (\d+)", str(error)):
+            cause = f", row {int(found[1]) + 1}: a quotation mark is opened and never closed."
+        else:
+            cause = f": this is not a table ({str(error).strip()})."
+        raise InputError(name + cause) from None
+    return [Column.of(chunks[k]) for k in range(width)], delimiter
+
+
+def _widths(lines: list[str], delimiter: str) -> list[int]:
+    if delimiter == " ":
+        lines = [" ".join(line.split()) for line in lines]
+    return [len(row) for row in csv.reader(lines, delimiter=delimiter, skipinitialspace=True)]
+
+
+def _delimiter(lines: list[str]) -> str:
+    """The delimiter that cuts the most lines into the same number of cells."""
+    if declared := re.fullmatch(r'"?sep=([,;|\t])"?', lines[0], re.IGNORECASE):
+        return declared[1]
+    # On a tie the comma loses, since it may be a decimal mark.
+    agreeing = {}
+    for delimiter in "\t;|,":
+        widths = [width for width in _widths(lines, delimiter) if width > 1]
+        if 2 * len(widths) > len(lines):
+            agreeing[delimiter] = max(Counter(widths).values())
+    if agreeing:
+        return max(agreeing, key=agreeing.__getitem__)
+    spaced = _widths(lines, " ")
+    return " " if min(spaced) > 1 and not any(key(line) == "capture_history" for line in lines) else ","
+
+
+def workbook(data: bytes, name: str, table: str | None) -> list[Column]:
+    """The columns of the named sheet, or of the only one with anything in it."""
+    from python_calamine import CalamineError, CalamineWorkbook
+
+    try:
+        book = CalamineWorkbook.from_filelike(io.BytesIO(data))
+        names = [sheet for sheet in book.sheet_names if table is None or key(sheet) == key(table)]
+        if not names:
+            raise unknown("sheet", table, book.sheet_names, name)
+        sheets = {title: sheet for title in names if (sheet := book.get_sheet_by_name(title)).height}
+    except (CalamineError, OSError) as error:
+        raise InputError(f"{name}: this is not a workbook that can be read ({error}).") from None
+    if not sheets:
+        raise InputError(f"{name}: the sheet is empty.")
+    if len(sheets) > 1:
+        raise InputError(f"{name}: there are several sheets ({listing(sheets)}). Set `table` to one.")
+    (sheet,) = sheets.values()
+    check_size(name, sheet.height, sheet.width)
+    # The empty area is kept, so that rows have the numbers that the user sees.
+    return [Column.of(list(cells)) for cells in zip(*sheet.to_python(skip_empty_area=False), strict=True)]
