@@ -33,6 +33,7 @@ class Histories:
         covariates: one row for each history. A column `stage` gives the stage at first capture.
         varying: covariates that change with time, each (row, occasion), blank where unknown.
         intervals: the time between occasions; by default the steps between numeric labels, else one.
+        live_dead: the last occasion only ends the last interval of recovery; it had no live survey.
         c_hat: overdispersion; the log likelihood is divided by it.
         form: "poisson" fits only the numbers seen by cohort and occasion, as Poisson counts.
         classes: named sets of events, for goodness of fit.
@@ -49,6 +50,7 @@ class Histories:
     covariates: pd.DataFrame = field(default_factory=pd.DataFrame)
     varying: Mapping[str, NDArray[Any]] = field(default_factory=dict)
     intervals: Any = None
+    live_dead: bool = False
     c_hat: float = 1.0
     form: Literal["multinomial", "poisson"] = "multinomial"
     classes: Mapping[str, Sequence[str]] = field(default_factory=dict)

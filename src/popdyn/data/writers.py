@@ -3,10 +3,16 @@
 import os
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from popdyn.data.readers.sheet import FORMULA
-from popdyn.data.readers.values import NUMBER
+from popdyn.data.histories import Histories
+from popdyn.data.readers import saved
+from popdyn.data.readers.histories import FREQUENCY_HEADERS, HISTORY_HEADERS
+from popdyn.data.readers.sheet import BLANKS, FORMULA, key
+from popdyn.data.readers.values import NUMBER, in_order
+from popdyn.data.readers.wide import OCCASION
+from popdyn.errors import InputError
 
 
 def write_csv(table: pd.DataFrame, path: str | os.PathLike[str], index: bool = False) -> None:
@@ -16,6 +22,49 @@ def write_csv(table: pd.DataFrame, path: str | os.PathLike[str], index: bool = F
         if dtype.kind not in "biufcmM":
             safe.isetitem(position, safe.iloc[:, position].map(_guarded, na_action="ignore"))
     safe.rename(columns=_guarded).to_csv(path, index=False, lineterminator="\n", encoding="utf-8")
+
+
+def write_histories(histories: Histories, path: str | os.PathLike[str]) -> None:
+    """Write a CSV file with a column for each occasion, which `read_histories` reads back unaided."""
+    columns: dict[str, Any] = {}
+    levels = {}
+    for name, cells in histories.covariates.items():
+        if key(name) in (*HISTORY_HEADERS, *FREQUENCY_HEADERS, "lost"):
+            raise InputError(f"{histories.place()}: a covariate cannot be saved as '{name}'. Rename it.")
+        columns[str(name)] = cells.astype(int) if cells.dtype == bool else cells
+        if cells.dtype.kind not in "biuf":
+            levels[str(name)] = [str(level) for level in pd.Categorical(cells).categories]
+    symbols = ["0", *histories.events, "."]
+    for k, label in enumerate(histories.occasions):
+        header = str(label) if str(label).replace(".", "", 1).isdecimal() else f"{OCCASION}:{label}"
+        columns[header] = pd.Categorical.from_codes(histories.codes[:, k] % len(symbols), symbols)
+    if (histories.frequency > 1).any():
+        columns["freq"] = histories.frequency
+    if histories.lost.any():
+        columns["lost"] = histories.lost.astype(int)
+    for name, cells in histories.varying.items():
+        columns |= {f"{name}:{label}": cells[:, k] for k, label in enumerate(histories.occasions)}
+    table = pd.DataFrame(columns)
+
+    occurring = [histories.events[code - 1] for code in np.unique(histories.codes) if code > 0]
+    events = list(histories.events)
+    unaided = {name: in_order(table[name].dropna().astype(str).unique()) for name in levels}
+    settings = saved.Saved(
+        events=[] if events == in_order(occurring) else events,
+        levels={name: order for name, order in levels.items() if order != unaided[name] or _misread(order)},
+        intervals=[] if histories.intervals is None else histories.intervals.tolist(),
+        live_dead=histories.live_dead,
+        keep_case=len({event.casefold() for event in events}) < len(events),
+    ).cell()
+    if settings:
+        table[saved.HEADER] = [settings] + [""] * (len(table) - 1)
+    write_csv(table, path)
+
+
+def _misread(levels: list[str]) -> bool:
+    """Whether a reader would take some of these levels for numbers, for blanks or for each other."""
+    alike = len(set(map(key, levels))) < len(levels)
+    return alike or not all(level[:1].isalpha() and level not in BLANKS for level in levels)
 
 
 def _guarded(value: Any) -> Any:

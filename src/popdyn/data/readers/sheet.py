@@ -6,7 +6,7 @@ Columns are categorical, so cleaning and parsing are done once for each distinct
 import datetime
 import re
 from collections.abc import Callable, Collection, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -141,4 +141,7 @@ class Sheet:
 
     def take(self, rows: Any) -> "Sheet":
         columns = {name: column.take(rows) for name, column in self.columns.items()}
-        return Sheet(self.name, columns, self.rows[rows], self.decimal, self.delimiter, self.notes)
+        return replace(self, columns=columns, rows=self.rows[rows])
+
+    def without(self, headers: Collection[str]) -> "Sheet":
+        return replace(self, columns={h: column for h, column in self.columns.items() if h not in headers})

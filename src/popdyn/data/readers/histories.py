@@ -1,0 +1,212 @@
+"""Capture histories from a file of any form."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from popdyn.data.histories import NO_SURVEY, Histories
+from popdyn.data.occasions import Label, as_label, as_occasions
+from popdyn.data.readers import encounters, inp, records, sources, values, wide
+from popdyn.data.readers.covariates import read_covariates
+from popdyn.data.readers.encounters import DEAD, Encounters
+from popdyn.data.readers.saved import Saved
+from popdyn.data.readers.sheet import Sheet, as_text
+from popdyn.errors import InputError, listing, unknown
+
+HISTORY_HEADERS = (
+    "ch",
+    "history",
+    "histories",
+    "capture_history",
+    "encounter_history",
+    "capture.history",
+    "eh",
+)
+FREQUENCY_HEADERS = ("freq", "frequency", "n", "count")
+
+
+def read_histories(
+    source: sources.Source,
+    *,
+    groups: Sequence[str] | None = None,
+    covariates: Sequence[str] | None = None,
+    occasions: Sequence[str] | None = None,
+    intervals: Sequence[float] | None = None,
+    live_dead: bool | None = None,
+    history_column: str | None = None,
+    frequency_column: str | None = None,
+    pad_zeros: bool = False,
+    prefix: str | None = None,
+    blank: str | None = None,
+    id_column: str | None = None,
+    date_column: str | None = None,
+    event_column: str | None = None,
+    period: str = "year",
+    first_month: int = 1,
+    day_first: bool | None = None,
+    keep_case: bool = False,
+    table: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+) -> Histories:
+    """Read capture histories from a CSV file, a workbook, a MARK or R file, or a DataFrame.
+
+    A table has a column `ch`, a column for each occasion, or a row for each sighting. No setting is
+    needed unless the file is ambiguous, and then the error names it. What was assumed is in `notes`.
+
+    Args:
+        groups: the names of a MARK file's groups; in a table, the columns that are factors, or the
+            levels of one in order.
+        covariates: the names of a MARK file's covariates; in a table, the only columns to keep.
+        occasions: their labels, a range such as 1981-1987, or the first year; their headers; or, for
+            sightings, the date on which each starts.
+        intervals: the time from each occasion to the next.
+        live_dead: whether the histories are live-dead pairs.
+        history_column, frequency_column: their headers, if unusual; "" for none.
+        pad_zeros: restore the leading zeros that a spreadsheet stripped.
+        prefix: what the occasions' headers start with.
+        blank: what a blank occasion means: "0" (not seen) or "." (no survey).
+        id_column, date_column, event_column: the headers of a table of sightings, if unusual.
+        period: the length of an occasion for dated sightings: "year", "month" or "day".
+        first_month: the month in which such a year starts.
+        day_first: whether 01/02/2024 is in February.
+        keep_case: events, levels and identities that differ only in case are different.
+        table: the sheet of a workbook, or the object of an R file, if there are several.
+        encoding: of a text file, such as "cp1250".
+        decimal: "point" or "comma".
+    """
+    if blank is not None and (blank := str(blank)) not in ("0", "."):
+        raise unknown("meaning of `blank`", blank, ["0", "."])
+    group_names, labels = _texts(groups), _labels(_texts(occasions))
+    wanted = None if covariates is None else _texts(covariates)
+    notes: list[str] = []
+    opened = sources.open_source(source, table, encoding, notes)
+    if isinstance(opened, str) and (Path(source).suffix.lower() == ".inp" or inp.looks_like_inp(opened)):
+        empty = Sheet(Path(source).name, {}, np.zeros(0), sources.decimal_mark(decimal), " ", notes)
+        sheet, matrix = inp.read_inp(opened, empty, group_names, wanted)
+        if matrix and live_dead is False:
+            raise sheet.error("this is a recovery matrix, and not histories of live captures.")
+        if matrix:
+            notes.append("Read as a recovery matrix: the animals are only ever found dead.")
+        live_dead = matrix or live_dead
+        history_column, frequency_column, wanted = "ch", "freq", None
+        group_names = inp.names(group_names, "group{}")
+    else:
+        sheet = sources.as_sheet(opened, source, decimal, notes)
+    saved = Saved.take_from(sheet)
+    keep_case = keep_case or saved.keep_case
+
+    animal, date = records.record_columns(sheet, id_column, date_column)
+    sightings = bool(animal and date and (date_column or len(sheet.columns[animal].values) < len(sheet.rows)))
+    if name := sheet.find(HISTORY_HEADERS, history_column, "history_column"):
+        width = len(labels) * (2 if live_dead else 1) if len(labels) > 1 else None
+        found = encounters.from_strings(sheet, name, pad_zeros, width, keep_case)
+        live_dead = encounters.look_like_pairs(found) if live_dead is None else live_dead
+    elif not date_column and (headers := wide.occasion_columns(sheet, prefix, labels)):
+        if sightings and prefix is None and not labels and len(headers) < 4:
+            raise sheet.error(
+                f"the occasions could be the columns {listing(headers)} or the dates in '{date}'. "
+                "Set `prefix` or `date_column`."
+            )
+        found = wide.from_columns(sheet, headers, blank, keep_case)
+        labels = [] if len(sheet.matching(labels)) == len(labels) else labels
+    elif animal and date:
+        event = sheet.find(records.EVENT_HEADERS, event_column, "event_column")
+        binning = records.Binning(labels, period.casefold(), first_month, day_first)
+        found = records.from_records(sheet, animal, date, event, binning, keep_case)
+        labels, live_dead, frequency_column = [], False, frequency_column or ""
+    else:
+        raise sheet.error(
+            f"no capture histories among the columns {listing(sheet.columns)}. The header must name a column "
+            "`ch` (or set `history_column`), a column for each occasion such as 2008 or y1 (`occasions`), or "
+            "an id and a date for each sighting (`id_column`, `date_column`)."
+        )
+    if saved.events:
+        found = _with_events(found, saved.events)
+    if live_dead and DEAD not in found.events:
+        found = encounters.from_pairs(found)
+    encounters.note_rare_events(found)
+
+    frequency, lost = _frequencies(found.sheet, frequency_column)
+    if not frequency.all():
+        present = frequency > 0
+        found = replace(found, sheet=found.sheet.take(present), codes=found.codes[present])
+        frequency, lost = frequency[present], lost[present]
+    times = _occasions(found, labels)
+    fixed, varying = read_covariates(found.sheet, times, group_names, wanted, saved.levels, keep_case)
+    return Histories(
+        codes=found.codes,
+        events=found.events,
+        occasions=times,
+        frequency=frequency,
+        lost=lost,
+        covariates=fixed,
+        varying=varying,
+        intervals=(saved.intervals or None) if intervals is None else _intervals(intervals),
+        live_dead=found.live_dead or saved.live_dead,
+        source=sheet.name,
+        rows=found.sheet.rows,
+        notes=tuple(dict.fromkeys(notes)),
+    )
+
+
+def _texts(setting: Any) -> list[str]:
+    if setting is None:
+        return []
+    items = str(setting).split(",") if isinstance(setting, str | int) else setting
+    return [text for item in items if (text := as_text(item))]
+
+
+def _intervals(setting: Any) -> list[float]:
+    try:
+        return [float(text) for text in _texts(setting)]
+    except (TypeError, ValueError):
+        raise InputError(f"`intervals` must be a list of numbers, not {setting}.") from None
+
+
+def _labels(texts: list[str]) -> list[str]:
+    if len(texts) == 1 and (span := re.fullmatch(r"(\d{1,4})\s*(?:-|–|:|\.\.)\s*(\d{1,4})", texts[0])):
+        return [str(year) for year in range(int(span[1]), int(span[2]) + 1)] or texts
+    return texts
+
+
+def _occasions(found: Encounters, given: list[str]) -> tuple[Label, ...]:
+    width = found.codes.shape[1]
+    # Live-dead pairs end with an interval, so users count one occasion fewer.
+    counted = width - found.live_dead
+    labels: list[Any] = [as_label(text) for text in given]
+    if len(labels) == 1 and isinstance(labels[0], int) and (labels[0] > 1000 or labels[0] == counted):
+        labels = list(np.arange(width) + (1 if labels[0] == counted else labels[0]))
+    elif found.live_dead and len(labels) == counted:
+        labels.append("end" if any(isinstance(label, str) for label in labels) else labels[-1] + 1)
+    if labels and len(labels) != width:
+        raise found.sheet.error(
+            f"the histories have {counted} occasions, but `occasions` gives {listing(given)}."
+        )
+    return as_occasions(labels or found.occasions or range(1, width + 1), found.sheet.name)
+
+
+def _frequencies(sheet: Sheet, given: str | None) -> tuple[NDArray[np.int64], NDArray[np.bool_]]:
+    """Take the frequencies and losses out of the sheet. As in MARK, a negative frequency is a loss."""
+    frequency = np.ones(len(sheet.rows), np.int64)
+    if name := sheet.find(FREQUENCY_HEADERS, given, "frequency_column"):
+        frequency = values.whole_numbers(sheet, name)
+        if not frequency.any():
+            raise sheet.error("every frequency is zero.")
+        del sheet.columns[name]
+    lost = frequency < 0
+    for name in sheet.matching(["lost"]):
+        lost |= values.flags(sheet, name)
+        del sheet.columns[name]
+    return abs(frequency), lost
+
+
+def _with_events(found: Encounters, events: list[str]) -> Encounters:
+    events = list(dict.fromkeys([*events, *found.events]))
+    recode = np.array([0, *(events.index(event) + 1 for event in found.events), NO_SURVEY], np.int16)
+    return replace(found, codes=recode[found.codes], events=events)
