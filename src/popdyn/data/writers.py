@@ -8,10 +8,12 @@ import pandas as pd
 
 from popdyn.data.histories import Histories
 from popdyn.data.readers import saved
+from popdyn.data.readers.encounters import DEAD
 from popdyn.data.readers.histories import FREQUENCY_HEADERS, HISTORY_HEADERS
+from popdyn.data.readers.records import ID_HEADERS
 from popdyn.data.readers.sheet import BLANKS, FORMULA, key
 from popdyn.data.readers.values import NUMBER, in_order
-from popdyn.data.readers.wide import OCCASION
+from popdyn.data.readers.wide import EVENT, OCCASION, as_symbol
 from popdyn.errors import InputError
 
 
@@ -35,9 +37,11 @@ def write_histories(histories: Histories, path: str | os.PathLike[str]) -> None:
         if cells.dtype.kind not in "biuf":
             levels[str(name)] = [str(level) for level in pd.Categorical(cells).categories]
     symbols = ["0", *histories.events, "."]
+    bare = all(str(label).replace(".", "", 1).isdecimal() for label in histories.occasions)
     for k, label in enumerate(histories.occasions):
-        header = str(label) if str(label).replace(".", "", 1).isdecimal() else f"{OCCASION}:{label}"
-        columns[header] = pd.Categorical.from_codes(histories.codes[:, k] % len(symbols), symbols)
+        columns[str(label) if bare else f"{OCCASION}:{label}"] = pd.Categorical.from_codes(
+            histories.codes[:, k] % len(symbols), symbols
+        )
     if (histories.frequency > 1).any():
         columns["freq"] = histories.frequency
     if histories.lost.any():
@@ -50,21 +54,32 @@ def write_histories(histories: Histories, path: str | os.PathLike[str]) -> None:
     events = list(histories.events)
     unaided = {name: in_order(table[name].dropna().astype(str).unique()) for name in levels}
     settings = saved.Saved(
-        events=[] if events == in_order(occurring) else events,
+        events=[] if events == in_order(occurring) and all(map(_is_plain, events)) else events,
         levels={name: order for name, order in levels.items() if order != unaided[name] or _misread(order)},
+        fixed=[
+            name for name in map(str, histories.covariates) if name[-1:].isdigit() or key(name) in ID_HEADERS
+        ],
         intervals=[] if histories.intervals is None else histories.intervals.tolist(),
         live_dead=histories.live_dead,
-        keep_case=len({event.casefold() for event in events}) < len(events),
+        keep_case=_alike([*{*events, DEAD}]),
     ).cell()
     if settings:
         table[saved.HEADER] = [settings] + [""] * (len(table) - 1)
     write_csv(table, path)
 
 
+def _is_plain(event: str) -> bool:
+    """Whether a reader takes this for the name of an event, and not for an answer such as "no"."""
+    return bool(EVENT.fullmatch(event)) and as_symbol(event) == event and event.casefold() not in ("y", "n")
+
+
+def _alike(names: list[str]) -> bool:
+    return len({key(name).rstrip(".") for name in names}) < len(names)
+
+
 def _misread(levels: list[str]) -> bool:
     """Whether a reader would take some of these levels for numbers, for blanks or for each other."""
-    alike = len(set(map(key, levels))) < len(levels)
-    return alike or not all(level[:1].isalpha() and level not in BLANKS for level in levels)
+    return _alike(levels) or not all(level[:1].isalpha() and level not in BLANKS for level in levels)
 
 
 def _guarded(value: Any) -> Any:

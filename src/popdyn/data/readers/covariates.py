@@ -1,7 +1,7 @@
 """The columns beside the encounters: factors, numbers, and covariates that change with time."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from popdyn.data.occasions import Label
 from popdyn.data.readers import values
 from popdyn.data.readers.records import ID_HEADERS
+from popdyn.data.readers.saved import Saved
 from popdyn.data.readers.sheet import BLANKS, Column, Sheet, key
 from popdyn.data.readers.wide import families
 from popdyn.errors import listing
@@ -25,18 +26,21 @@ def read_covariates(
     occasions: Sequence[Label],
     groups: Sequence[str],
     wanted: Sequence[str] | None,
-    levels: Mapping[str, Sequence[str]],
+    saved: Saved,
     keep_case: bool,
 ) -> tuple[pd.DataFrame, dict[str, NDArray[Any]]]:
-    """The covariates that are fixed, and those that vary. `levels` fixes those of some factors."""
-    varying = _varying(sheet, occasions)
+    """The covariates that are fixed, and those that vary."""
+    levels = saved.levels
+    varying = _varying(sheet.without(saved.fixed), occasions)
     in_family = {header for headers in varying.values() for header in headers}
     headers = [header for header in sheet.columns if header not in in_family]
     by_column = bool(groups) and all(sheet.matching([name]) for name in groups)
     factors = sheet.matching([*FACTORS, *levels, *(groups if by_column else ())])
     spelling = {header: key(header) for header in sheet.matching(FACTORS)}
     if wanted is None:
-        headers = [header for header in headers if header in factors or not _identifies(sheet, header)]
+        headers = [
+            header for header in headers if header in factors + saved.fixed or not _identifies(sheet, header)
+        ]
     else:
         asked = {key(name): name for name in wanted}
         varying = {asked.pop(key(name)): family for name, family in varying.items() if key(name) in asked}
@@ -67,9 +71,13 @@ def _identifies(sheet: Sheet, header: str) -> bool:
     column, count = sheet.columns[header], len(sheet.rows)
     distinct = len(column.values)
     if not header or (key(header) in ID_HEADERS and 2 * distinct > count):
-        if header and (again := (column.spread(column.counts()) > 1) & ~column.among(BLANKS)).any():
+        if (
+            header
+            and distinct < count
+            and (again := (column.spread(column.counts()) > 1) & ~column.among(BLANKS)).any()
+        ):
             sheet.notes.append(
-                f"{header} '{column[again.argmax()]}' is in several rows, which are read as different animals."
+                f"{header} '{column[again.argmax()]}' is in several rows, each read as its own animal."
             )
         return True
     return distinct == count > 20 and all(re.search(r"[^\W\d_eE]", value) for value in column.values[:100])
@@ -110,7 +118,7 @@ def _varying(sheet: Sheet, occasions: Sequence[Label]) -> dict[str, list[str]]:
             found[prefix] = [header[str(label)] for label in order[: len(family)]]
         elif len(family) > 2 and prefix != "cov":
             sheet.notes.append(
-                f"The columns {listing(family)} do not match the occasions, so each is a covariate of its own."
+                f"The columns {listing(family)} do not match the occasions, so each is a fixed covariate."
             )
     return found
 

@@ -72,13 +72,23 @@ def from_strings(sheet: Sheet, name: str, pad_zeros: bool, width: int | None, ke
         texts = [text.rjust(width, "0") for text in texts]
     elif lengths.min() < lengths.max():
         _refuse_lengths(sheet, name, texts, column.spread(lengths))
-    points = np.array(texts).view(np.uint32).reshape(len(texts), -1)
-    cells = np.bincount(points.ravel())
+    joined = "".join(texts)
+    encoding, kind = ("ascii", "u1") if joined.isascii() else ("utf-32-le", "<u4")
+    points = np.frombuffer(joined.encode(encoding), kind).reshape(len(texts), -1)
+    cells = _tally(points, int(points.max()) + 1)
     events, code = code_events(
         sheet, {chr(point): cells[point] for point in np.flatnonzero(cells)}, keep_case
     )
     lookup = np.array([code.get(chr(point), 0) for point in range(len(cells))], np.int16)
     return Encounters(sheet.without([name]), column.spread(lookup[points]), events)
+
+
+def _tally(cells: NDArray[Any], size: int) -> NDArray[np.intp]:
+    """How often each positive value occurs; in blocks, because bincount copies to 64 bits."""
+    counts = np.zeros(size, np.intp)
+    for block in np.array_split(cells, cells.size // 1_000_000 + 1):
+        counts += np.bincount(block[block > 0], minlength=size)
+    return counts
 
 
 def _bare(text: str) -> str:
@@ -92,8 +102,8 @@ def _refuse_lengths(sheet: Sheet, name: str, texts: list[str], lengths: NDArray[
         sheet.refuse(
             lengths < lengths.max(),
             name,
-            f"is shorter than the longest history ({lengths.max()}), and none starts with 0. If a spreadsheet "
-            "stripped the leading zeros, set `pad_zeros` to true.",
+            f"is shorter than the longest history ({lengths.max()}), and none starts with 0. If a "
+            "spreadsheet stripped the leading zeros, set `pad_zeros` to true.",
         )
     usual = np.bincount(lengths).argmax()
     row = (lengths != usual).argmax()
@@ -109,8 +119,10 @@ def look_like_pairs(found: Encounters) -> bool:
     codes = found.codes
     if codes.shape[1] % 2 or "1" not in found.events or not (codes[:, 1::2] > 0).any():
         return False
-    if any(faulty.any() for faulty in _pair_faults(found).values()):
-        return False
+    # The first rows nearly always settle it.
+    for part in (replace(found, codes=codes[:1000]), found):
+        if any(faulty.any() for faulty in _pair_faults(part).values()):
+            return False
     if len(np.unique(codes[:: len(codes) // 10_000 + 1], axis=0)) >= ENOUGH_FOR_PAIRS:
         found.sheet.notes.append(
             "Read as live-dead pairs, as nothing ever follows a 1 in an even position. "
@@ -135,7 +147,7 @@ def _pair_faults(found: Encounters) -> dict[str, NDArray[np.bool_]]:
 
 
 def from_pairs(found: Encounters) -> Encounters:
-    """K live-dead pairs as K + 1 occasions: a death in an interval is an event on the occasion that ends it."""
+    """K live-dead pairs as K + 1 occasions: a death is an event on the occasion that ends its interval."""
     sheet, (count, width) = found.sheet, found.codes.shape
     if width % 2:
         raise sheet.error(
@@ -150,7 +162,7 @@ def from_pairs(found: Encounters) -> Encounters:
     for fault, cells in (_pair_faults(found) | {cause: alone}).items():
         for row in np.flatnonzero(cells.any(axis=1))[:1]:
             raise sheet.error(f"in pair {cells[row].argmax() + 1}, {fault}.", row)
-    used = np.flatnonzero(np.bincount(live[live > 0]))
+    used = np.flatnonzero(_tally(live, len(found.events) + 1)).tolist()
     recode = np.zeros(len(found.events) + 2, np.int16)
     recode[used], recode[NO_SURVEY] = np.arange(1, len(used) + 1), NO_SURVEY
     codes = np.zeros((count, width // 2 + 1), np.int16)
@@ -164,10 +176,10 @@ def note_rare_events(found: Encounters) -> None:
     """A letter O among the zeros would otherwise pass for a state."""
     if len(found.events) < 2:
         return
-    seen = found.codes[found.codes > 0]
-    counts = np.bincount(seen, minlength=len(found.events) + 1)[1:]
-    rare = [k for k in np.flatnonzero((counts > 0) & (counts <= 2)) if found.events[k] != DEAD]
-    if rare and len(seen) >= 10 * len(found.events):
+    counts = _tally(found.codes, len(found.events) + 1)[1:]
+    rare = [k for k, event in enumerate(found.events) if 0 < counts[k] <= 2 and event != DEAD]
+    odd_one_out = len(rare) == 1 and sum(event.isdecimal() for event in found.events) == len(found.events) - 1
+    if rare and (odd_one_out or counts.sum() >= 10 * len(found.events)):
         rows = [found.sheet.rows[(found.codes == k + 1).any(axis=1).argmax()] for k in rare[:13]]
         places = listing(f"'{found.events[k]}' (row {row})" for k, row in zip(rare, rows, strict=False))
         found.sheet.notes.append(f"Events that occur only once or twice may be typing errors: {places}.")

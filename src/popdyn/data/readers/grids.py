@@ -4,7 +4,7 @@ import csv
 import io
 import re
 from collections import Counter
-from itertools import islice
+from itertools import islice, zip_longest
 
 import pandas as pd
 
@@ -32,17 +32,20 @@ def delimited(text: str, name: str) -> tuple[list[Column], str]:
         raise InputError(f"{name}: the file is empty.")
     try:
         delimiter = _delimiter(lines)
-        width = max(_widths(lines, delimiter))
+        sample = _cells(lines, delimiter)
     except csv.Error:
         raise InputError(f"{name}: this is not a table; a line is far too long.") from None
+    width = max(map(len, sample))
     check_size(name, 0, width)
+    # Categories save memory on a column of events, but are slow to build for one of ring numbers.
+    kinds = ["category" if len(set(cells)) < 30 else object for cells in zip_longest(*sample)]
     try:
-        chunks = pd.read_csv(
+        cells = pd.read_csv(
             io.BytesIO(text.encode()),
             sep=r"\s+" if delimiter == " " else delimiter,
             header=None,
             names=range(width),
-            dtype=object if width < 12 else "category",
+            dtype=dict(enumerate(kinds)),
             na_filter=False,
             skip_blank_lines=False,
             skipinitialspace=delimiter != "\t",
@@ -55,13 +58,13 @@ def delimited(text: str, name: str) -> tuple[list[Column], str]:
         else:
             cause = f": this is not a table ({str(error).strip()})."
         raise InputError(name + cause) from None
-    return [Column.of(chunks[k]) for k in range(width)], delimiter
+    return [Column.of(cells[k]) for k in range(width)], delimiter
 
 
-def _widths(lines: list[str], delimiter: str) -> list[int]:
+def _cells(lines: list[str], delimiter: str) -> list[list[str]]:
     if delimiter == " ":
         lines = [" ".join(line.split()) for line in lines]
-    return [len(row) for row in csv.reader(lines, delimiter=delimiter, skipinitialspace=True)]
+    return list(csv.reader(lines, delimiter=delimiter, skipinitialspace=True))
 
 
 def _delimiter(lines: list[str]) -> str:
@@ -71,13 +74,13 @@ def _delimiter(lines: list[str]) -> str:
     # On a tie the comma loses, since it may be a decimal mark.
     agreeing = {}
     for delimiter in "\t;|,":
-        widths = [width for width in _widths(lines, delimiter) if width > 1]
+        widths = [len(row) for row in _cells(lines, delimiter) if len(row) > 1]
         if 2 * len(widths) > len(lines):
             agreeing[delimiter] = max(Counter(widths).values())
     if agreeing:
         return max(agreeing, key=agreeing.__getitem__)
-    spaced = _widths(lines, " ")
-    return " " if min(spaced) > 1 and not any(key(line) == "capture_history" for line in lines) else ","
+    spaced = all(len(row) > 1 for row in _cells(lines, " "))
+    return " " if spaced and not key(lines[0]).endswith("_history") else ","
 
 
 def workbook(data: bytes, name: str, table: str | None) -> list[Column]:

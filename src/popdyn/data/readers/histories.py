@@ -113,7 +113,7 @@ def read_histories(
                 f"the occasions could be the columns {listing(headers)} or the dates in '{date}'. "
                 "Set `prefix` or `date_column`."
             )
-        found = wide.from_columns(sheet, headers, blank, keep_case)
+        found = wide.from_columns(sheet, headers, blank, keep_case, saved.events)
         labels = [] if len(sheet.matching(labels)) == len(labels) else labels
     elif animal and date:
         event = sheet.find(records.EVENT_HEADERS, event_column, "event_column")
@@ -138,7 +138,7 @@ def read_histories(
         found = replace(found, sheet=found.sheet.take(present), codes=found.codes[present])
         frequency, lost = frequency[present], lost[present]
     times = _occasions(found, labels)
-    fixed, varying = read_covariates(found.sheet, times, group_names, wanted, saved.levels, keep_case)
+    fixed, varying = read_covariates(found.sheet, times, group_names, wanted, saved, keep_case)
     return Histories(
         codes=found.codes,
         events=found.events,

@@ -16,6 +16,7 @@ COMMENT = re.compile(r"/\*.*?(\*/|\Z)", re.DOTALL)
 RECORD = re.compile(r"\s*(/\*|recovery matrix|[\w.]+([ \t]+-?[\d.]+)+[ \t]*;[ \t]*(\n|$))", re.IGNORECASE)
 # Statements of Program RELEASE, which MARK accepts and ignores.
 STATEMENT = re.compile(r"(proc\s+[a-z]|glabel\s*\(|(time\s+)?intervals?\b)", re.IGNORECASE)
+WHOLE = re.compile(r"[+-]?\d+")
 RESERVED = ("ch", "freq", "group")
 
 
@@ -38,7 +39,7 @@ def read_inp(
     sheet.rows = np.array(lines)
     sizes = np.array([len(record.split()) for record in records])
     # The smaller size wins a tie, since a missing semicolon makes a record longer.
-    usual = int(np.bincount(sizes).argmax())
+    usual = int(np.bincount(sizes, sizes > 1).argmax())
     for row in np.flatnonzero((sizes != usual) | (sizes < 2))[:1]:
         cause = "no frequency" if sizes[row] < 2 else f"{sizes[row]} values, but most records have {usual}"
         advice = " Is a semicolon missing?" if sizes[row] > usual else ""
@@ -48,13 +49,13 @@ def read_inp(
     fields = {str(k + 1): Column.of(tokens[k::usual]) for k in range(usual)}
     sheet.columns = fields
     numeric = list(fields)[1:]
-    for header in numeric:
-        values.numbers(sheet, header)
     group_names, covariate_names = _split(sheet, numeric, groups, covariates)
     counts = np.column_stack([values.whole_numbers(sheet, h) for h in numeric[: len(group_names)]])
     row, group = np.nonzero(counts)
     if not len(row):
         raise sheet.error("every frequency is zero.")
+    for header in numeric[len(group_names) :]:
+        values.numbers(sheet, header)
     sheet.columns = {"ch": fields["1"]}
     sheet.columns |= {n: fields[h] for n, h in zip(covariate_names, numeric[len(group_names) :], strict=True)}
     result = sheet.take(row)
@@ -102,7 +103,7 @@ def _split(
     """The names of the groups and of the covariates, which together account for every column."""
     total = len(columns)
     named_groups, named_covariates = names(groups, "group{}"), names(covariates or (), "cov{}")
-    whole = [all(re.fullmatch(r"[+-]?\d+", v) for v in sheet.columns[h].values) for h in columns]
+    whole = [all(map(WHOLE.fullmatch, sheet.columns[header].values)) for header in columns]
     most = max([*whole, False].index(False), 1)
     # A record stands for some animal, so its first value other than zero is a frequency.
     present = np.column_stack([values.numbers(sheet, header) != 0 for header in columns[:most]])
@@ -132,13 +133,11 @@ def _split(
         )
     if covariates is None and total > (count if groups else 1):
         sheet.notes.append(
-            f"The columns are read as {count} of frequencies and {total - count} of covariates. "
-            "`groups` and `covariates` name them, or say otherwise."
+            f"The {total} columns of numbers are read as groups ({count}) and covariates ({total - count}). "
+            "Set `groups` and `covariates` to name or change them."
         )
-    named_groups = named_groups or names([str(count)], "group{}") if count < 1000 else []
+    named_groups = named_groups or [f"group{k + 1}" for k in range(count)]
     named_covariates = named_covariates or [f"cov{k + 1}" for k in range(total - count)]
-    if not named_groups:
-        raise sheet.error(f"{count:,} groups, but the limit is 999.")
     for setting, used in (("groups", named_groups), ("covariates", [*named_covariates, *RESERVED])):
         for name, times in Counter(map(key, used)).items():
             if times > 1:
@@ -166,7 +165,7 @@ def _from_recoveries(records: list[str], lines: list[int], name: str) -> tuple[l
             table.append([int(token) for token in records[k].split()])
         if len(table) < 2 or len(table[-1]) != len(table) - 1:
             raise InputError(
-                f"{name}, row {lines[end - 1]}: a recovery matrix ends with the number released in each cohort."
+                f"{name}, row {lines[end - 1]}: a recovery matrix must end with each cohort's releases."
             )
         years = years or len(table[0])
         if years > MAX_OCCASIONS // 4:

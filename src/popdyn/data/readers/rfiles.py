@@ -85,7 +85,7 @@ def _converted(path: FilePath) -> Any:
     except Exception as error:  # The parser reports a damaged file by whatever went wrong.
         raise InputError(
             f"{Path(path).name}: this is not an R data file that can be read "
-            f"({str(error)[:80] or type(error).__name__}). Save the table alone with saveRDS() or write.csv()."
+            f"({str(error)[:80] or type(error).__name__}). Save the table alone, with saveRDS()."
         ) from None
 
 
@@ -106,5 +106,5 @@ def _plain(value: Any) -> Any:
     if isinstance(value, pd.DataFrame):
         return value.rename(columns=str).reset_index(drop=True)
     if isinstance(value, np.ma.MaskedArray):
-        return value.astype(float).filled(np.nan)
+        return np.ma.filled(value.astype(float), np.nan)
     return value.to_numpy() if hasattr(value, "coords") else value

@@ -14,12 +14,14 @@ class Saved:
     Attributes:
         events: all the events in order, including any that never occurred.
         levels: the levels of factors, in order.
+        fixed: covariates that would be taken for identities, or for one that varies with time.
         intervals, live_dead: as in `Histories`.
         keep_case: as in `read_histories`.
     """
 
     events: list[str] = field(default_factory=list)
     levels: dict[str, list[str]] = field(default_factory=dict)
+    fixed: list[str] = field(default_factory=list)
     intervals: list[float] = field(default_factory=list)
     live_dead: bool = False
     keep_case: bool = False

@@ -21,6 +21,10 @@ BLANKS = frozenset({"", "NA", "N/A", "n/a", "na", "#N/A", "NaN", "nan", "NULL", 
 FORMULA = re.compile(r"'*\s*[=+\-@]")
 
 
+# East Asian keyboards type wide forms of the digits and Latin letters.
+HALF_WIDTH = {point: point - 0xFEE0 for point in range(0xFF01, 0xFF5F)}
+
+
 def key(name: object) -> str:
     """A name without the differences that people do not mean."""
     return re.sub(r"[\s_]+", "_", str(name).strip().casefold())
@@ -35,18 +39,27 @@ def shown(value: object) -> str:
 def as_text(value: Any) -> str:
     """What a cell shows, trimmed and without the guards that keep it text in a spreadsheet."""
     if isinstance(value, str):
-        text = value.strip()
+        text = value.strip() if value.isascii() else value.translate(HALF_WIDTH).strip()
         if text[:1] == "'" and FORMULA.match(text):
             return text[1:].strip()
         return text[2:-1] if text[:2] == '="' and text[-1] == '"' and text.count('"') == 2 else text
     if isinstance(value, float | np.floating):
         # A spreadsheet keeps 15 digits, so a longer whole number must not pass for an exact one.
-        if abs(value) >= 1e15:
+        if abs(float(value)) >= 1e15:
             return np.format_float_scientific(value)
         return str(int(value)) if float(value).is_integer() else str(value)
     if isinstance(value, datetime.datetime):
         return value.isoformat(" ").removesuffix(" 00:00:00")
     return str(value)
+
+
+def _are_plain(values: list[Any]) -> bool:
+    """Whether `as_text` would change nothing: one look at a million values, in place of a million calls."""
+    try:
+        joined = "".join(values)
+    except TypeError:
+        return False
+    return joined.isascii() and joined.isprintable() and not any(mark in joined for mark in " '=")
 
 
 @dataclass(frozen=True)
@@ -59,8 +72,15 @@ class Column:
     @classmethod
     def of(cls, cells: Any) -> "Column":
         codes, values = pd.factorize(np.array(cells, object) if isinstance(cells, list) else cells)
-        texts = [as_text(value) for value in values.tolist()]
-        return cls._merged(codes, [*texts, ""] if (codes < 0).any() else texts)
+        raw = values.tolist()
+        texts = raw if _are_plain(raw) else [as_text(value) for value in raw]
+        if (codes < 0).any():
+            return cls._merged(codes, [*texts, ""])
+        return (
+            cls(codes.astype(np.min_scalar_type(len(raw))), raw)
+            if texts == raw
+            else cls._merged(codes, texts)
+        )
 
     @classmethod
     def _merged(cls, codes: NDArray[Any], texts: list[str]) -> "Column":
@@ -79,7 +99,7 @@ class Column:
         return np.asarray(by_value, dtype)[self.codes]
 
     def among(self, values: Collection[str]) -> NDArray[np.bool_]:
-        return self.spread([value in values for value in self.values], bool)
+        return self.spread(np.fromiter(map(values.__contains__, self.values), bool))
 
     def counts(self) -> NDArray[np.intp]:
         return np.bincount(self.codes, minlength=len(self.values))

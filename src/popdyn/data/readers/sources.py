@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from popdyn.data.readers.sheet import Column, Sheet, as_text, key, shown
 from popdyn.data.readers.text import FilePath, decode, read_bytes
 from popdyn.errors import InputError, listing, unknown
 
-Source = FilePath | pd.DataFrame
+Source: TypeAlias = FilePath | pd.DataFrame
 
 DECIMALS = {"point": ".", ".": ".", "comma": ",", ",": ","}
 WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
@@ -119,7 +120,7 @@ def _assemble(
     for header, times in Counter(key(header) for header in headers if header).items():
         if times > 1:
             raise sheet.error(
-                f"{times} columns are headed {shown(header)}. The first row must give each column its own name."
+                f"{times} columns are headed {shown(header)}. The header must give each its own name."
             )
     for position, (header, whole) in enumerate(zip(headers, columns, strict=True)):
         column = whole.take(rows)
@@ -137,4 +138,17 @@ def _assemble(
                 "or look for a stray delimiter.",
                 row,
             )
+    _refuse_totals(sheet)
     return sheet
+
+
+def _refuse_totals(sheet: Sheet) -> None:
+    """A last row of sums would pass for one more animal."""
+    label = next((column[-1] for column in sheet.columns.values() if column[-1]), "")
+    first = next(iter(sheet.columns.values()), None)
+    if (
+        first
+        and re.fullmatch(r"(grand )?totals?:?|sum:?", label.casefold())
+        and first.among({label}).sum() <= 1
+    ):
+        raise sheet.error(f"{shown(label)} looks like a row of totals. Remove it.", -1)

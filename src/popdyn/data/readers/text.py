@@ -2,9 +2,11 @@
 
 import codecs
 import os
+import re
 import unicodedata
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from itertools import islice
 from pathlib import Path
 
 from popdyn.errors import InputError, PopdynWarning
@@ -21,7 +23,7 @@ MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-# Commonest first: a few accented letters fit many code pages equally well.
+NOT_WESTERN = re.compile(r"[^\x00-\x7f]{4}|[^\x00-\x7f\xa0À-ÿŒœŠšŽž°±²³µ€£§©«»–—‘’“”…]|[a-z][À-ÖØ-ÞŒŠŽ]")
 CODE_PAGES = ["cp1252", "cp1250", "mac_roman", "cp1251", "cp850", "cp1253", "cp932", "gb18030", "cp949"]
 
 
@@ -60,21 +62,23 @@ def decode(data: bytes, name: str, encoding: str | None, notes: list[str]) -> st
     except LookupError:
         raise InputError(f"{name}: unknown encoding '{encoding}'. Try utf-8 or cp1252.") from None
     except UnicodeError as error:
-        if encoding or b"\0" in data:
+        if encoding or b"\0" in data or _is_damaged_utf8(data):
             line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
             raise InputError(
-                f"{name}, line {line}: this is not {encoding or 'readable'} text. Save the file as UTF-8, "
+                f"{name}, line {line}: this is not {encoding or 'UTF-8'} text. Save the file as UTF-8, "
                 "or set `encoding`."
             ) from None
         text = _legacy(data, name, notes)
     # DOS programs end a file with Ctrl-Z.
     text = text.rstrip("\x1a\0")
     if "\0" in text:
-        raise InputError(f"{name}: this is not a text file.")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(f"{name}, line {line}: a zero byte, so the file is damaged or is not text.")
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if not text.isascii():
-        text = unicodedata.normalize("NFC", text.replace("\ufeff", "").replace("\u200b", ""))
+        text = unicodedata.normalize("NFC", text)
+        text = text.replace("\ufeff", "").replace("\u200b", "").replace("\xa0", " ")
     return text
 
 
@@ -90,23 +94,30 @@ def _declared(data: bytes) -> str | None:
     return None
 
 
-def _legacy(data: bytes, name: str, notes: list[str]) -> str:
-    from charset_normalizer import from_bytes
+def _is_damaged_utf8(data: bytes) -> bool:
+    """Accents in a code page are almost never valid UTF-8, so a file with many that are is UTF-8."""
+    text = data[:1_000_000].decode(errors="replace")
+    return len(re.findall(r"[^\x00-\x7f]", text)) > 3 * text.count("\ufffd") > 0
 
-    lines = dict.fromkeys(line for line in data.splitlines() if not line.isascii())
-    sample = b"\n".join(list(lines)[:200])
-    mess = {
-        page: match.chaos
-        for page in CODE_PAGES
-        if (match := from_bytes(sample, cp_isolation=[page], threshold=1.0).best())
-    }
-    least = min(mess.values(), default=0.0)
-    for page in sorted(CODE_PAGES, key=lambda page: mess.get(page, 2.0) > least + 0.1):
+
+def _legacy(data: bytes, name: str, notes: list[str]) -> str:
+    lines = list(islice((line for line in data.splitlines() if not line.isascii()), 1000))
+    for page in _likely_pages(b"\n".join(dict.fromkeys(lines))):
         try:
             text = data.decode(page)
         except UnicodeError:
             continue
-        example = next(iter(lines)).decode(page).strip()[:60]
+        example = lines[0].decode(page).strip()[:60]
         notes.append(f"Not UTF-8, so read as {page}. If '{example}' looks wrong, set `encoding`.")
         return text
     raise InputError(f"{name}: the encoding is unknown. Save the file as UTF-8, or set `encoding`.")
+
+
+def _likely_pages(sample: bytes) -> Iterator[str]:
+    # A few accents are too little for statistics, so the commonest code page goes first if it makes sense.
+    if not NOT_WESTERN.search(sample.decode("cp1252", "replace")):
+        yield "cp1252"
+    from charset_normalizer import from_bytes
+
+    yield from (match.encoding for match in from_bytes(sample, cp_isolation=CODE_PAGES))
+    yield from CODE_PAGES

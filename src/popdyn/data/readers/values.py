@@ -64,7 +64,7 @@ def _decimal_mark(sheet: Sheet, name: str, value: str) -> str:
         )
     if "," in value:
         sheet.notes.append(
-            f"In column '{name}', {value} is read as {_number(value, mark):g}. If that is wrong, set `decimal`."
+            f"In column '{name}', {value} is read as {_number(value, mark):g}; `decimal` changes that."
         )
     return mark
 
@@ -118,10 +118,10 @@ def flags(sheet: Sheet, name: str) -> NDArray[np.bool_]:
 
 
 def one_spelling(counts: Mapping[str, Any], what: str, notes: list[str]) -> dict[str, str]:
-    """Map the spellings that differ only in case or spaces to the commonest of them."""
+    """Map the spellings that differ only in case, spaces or a full stop to the commonest of them."""
     usual: dict[str, str] = {}
     spelling = {
-        value: usual.setdefault(" ".join(value.casefold().split()), value)
+        value: usual.setdefault(" ".join(value.casefold().rstrip(".").split()), value)
         for value, _ in Counter(counts).most_common()
     }
     if changed := [f"'{value}' as '{to}'" for value, to in spelling.items() if value != to]:

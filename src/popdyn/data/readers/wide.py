@@ -8,7 +8,7 @@ import numpy as np
 
 from popdyn.data.occasions import MAX_OCCASIONS, Label, as_label
 from popdyn.data.readers.encounters import Encounters, code_events
-from popdyn.data.readers.sheet import BLANKS, Sheet, key
+from popdyn.data.readers.sheet import BLANKS, Sheet, as_text, key
 from popdyn.errors import listing, unknown
 
 # "weight:spring" is how labels that are not numbers are written.
@@ -18,6 +18,8 @@ HEADERS = [
     re.compile(r"(?P<prefix>\D*?|\w+?(?=_))[ _.-]*(?P<label>\d+(\.\d+)?)"),
 ]
 OCCASION = "occasion"
+# An event's name is one word, which may have parts, as in "MO:2".
+EVENT = re.compile(r"(?!\d+\.\d+$|(?i:inf|infinity)$)\w[\w:./+-]*")
 EMPTY = BLANKS | {"-"}
 ANSWERS = {"true": "1", "yes": "1", "false": "0", "no": "0"}
 
@@ -59,7 +61,7 @@ def occasion_columns(sheet: Sheet, prefix: str | None, occasions: Sequence[str])
 def _hold_events(sheet: Sheet, headers: list[str]) -> bool:
     if any(len(sheet.columns[header].values) > 200 for header in headers):
         return False
-    symbols = {_symbol(value) for header in headers for value in sheet.columns[header].values} - {""}
+    symbols = {as_symbol(value) for header in headers for value in sheet.columns[header].values} - {""}
     measured = any(re.fullmatch(r"-?\d*[.,]\d+", symbol) for symbol in symbols)
     return bool(symbols) and not measured and ("0" in symbols or all(len(symbol) == 1 for symbol in symbols))
 
@@ -73,8 +75,8 @@ def _refuse_strays(sheet: Sheet, family: dict[str, Label], numbered: set[str]) -
         suspect = first < position < last or re.search(r"[12][\dOo]{3}", header)
         if header not in numbered and suspect and _hold_events(sheet, [header]):
             raise sheet.error(
-                f"the column '{header}' stands among the occasions, but is not headed like '{headers[first]}'. "
-                "Rename or move it, or list the occasions' headers in `occasions`."
+                f"the column '{header}' stands among the occasions, but is not headed like "
+                f"'{headers[first]}'. Rename or move it, or list the occasions' headers in `occasions`."
             )
 
 
@@ -95,30 +97,42 @@ def _ordered(sheet: Sheet, family: dict[str, Label]) -> dict[str, Label]:
     return dict(sorted(family.items(), key=lambda item: item[1]))
 
 
-def _symbol(value: str) -> str:
+def as_symbol(value: str) -> str:
     if value in EMPTY:
         return ""
-    return ANSWERS.get(value.casefold(), re.sub(r"^(\d+)[.,]0+$", r"\1", value))
+    if re.fullmatch(r"\+?\d([.,]\d+)?[eE][+-]\d\d?|\+?\d+[.,]0+|\+\d+|00+", value, re.ASCII):
+        return as_text(float(value.replace(",", ".")))
+    return ANSWERS.get(value.casefold(), value)
 
 
-def from_columns(sheet: Sheet, headers: dict[str, Label], blank: str | None, keep_case: bool) -> Encounters:
+def from_columns(
+    sheet: Sheet, headers: dict[str, Label], blank: str | None, keep_case: bool, known: Sequence[str]
+) -> Encounters:
+    """`known` events are taken as they are, whatever they look like."""
     if len(headers) > MAX_OCCASIONS:
         raise sheet.error(f"{len(headers):,} occasions, but the limit is {MAX_OCCASIONS:,}.")
-    columns = [sheet.columns[header].map(_symbol) for header in headers]
-    if {value.casefold() for column in columns for value in column.values} - {"", "."} == {"y", "n"}:
+    columns = [sheet.columns[header].map(lambda v: v if v in known else as_symbol(v)) for header in headers]
+    if not known and {value.casefold() for column in columns for value in column.values} - {"", "."} == {
+        "y",
+        "n",
+    }:
         sheet.notes.append("Y is read as seen, and N as not seen.")
         columns = [column.map(lambda v: {"y": "1", "n": "0"}.get(v.casefold(), v)) for column in columns]
     counts: Counter[str] = Counter()
     for header, column in zip(headers, columns, strict=True):
         counts.update(dict(zip(column.values, column.counts().tolist(), strict=True)))
-        odd = {value for value in column.values if re.fullmatch(r"-\d+|-?\d*[.,]\d+|[^\w.]+", value)}
-        if odd:
+        if odd := {value for value in column.values if not EVENT.fullmatch(value)} - {"", ".", *known}:
             sheet.refuse(column.among(odd), header, "is not an event. Use 0 for not seen, '.' for no survey.")
     has_blanks = counts.pop("", 0)
     events, code = code_events(sheet, counts, keep_case)
     codes = np.empty((len(sheet.rows), len(columns)), np.int16)
     for k, column in enumerate(columns):
         codes[:, k] = column.spread([code[value or blank or "0"] for value in column.values], np.int16)
+    numeric = all(event.isdecimal() and len(event) < 9 for event in events)
+    if numeric and len(codes) > 2 and (codes[-1] > codes[:-1].max()).any():
+        number = np.array([0, *map(int, events), 0])
+        if all(number[cells[:-1]].sum() == number[cells[-1]] for cells in codes.T):
+            raise sheet.error("this looks like a row of totals. Remove it.", -1)
     if has_blanks and blank is None:
         marked = np.logical_or.accumulate(codes > 0, axis=1)
         for k, (header, column) in enumerate(zip(headers, columns, strict=True)):
