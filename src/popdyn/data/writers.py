@@ -37,7 +37,7 @@ def write_histories(histories: Histories, path: str | os.PathLike[str]) -> None:
         if cells.dtype.kind not in "biuf":
             levels[str(name)] = [str(level) for level in pd.Categorical(cells).categories]
     symbols = ["0", *histories.events, "."]
-    bare = all(str(label).replace(".", "", 1).isdecimal() for label in histories.occasions)
+    bare = all(not isinstance(label, str) and label >= 1 for label in histories.occasions)
     for k, label in enumerate(histories.occasions):
         columns[str(label) if bare else f"{OCCASION}:{label}"] = pd.Categorical.from_codes(
             histories.codes[:, k] % len(symbols), symbols

@@ -22,7 +22,8 @@ def read_r(path: FilePath) -> Any:
     """The object in an .rds file, or a dict of those in an .RData file.
 
     A data frame becomes a DataFrame, a named list a dict, any other list a list, and a vector, matrix
-    or array a NumPy array in which a missing number is NaN. Functions and the like are left out.
+    or array a NumPy array in which a missing number is NaN. Functions and the like are left out,
+    or None where they stand alone.
     """
     return _plain(_converted(path))
 
@@ -68,7 +69,7 @@ def _converted(path: FilePath) -> Any:
 
     class DataOnly(rdata.conversion.SimpleConverter):
         def _convert_next(self, data: Any) -> Any:
-            if isinstance(data, rdata.parser.RObject) and data.info.type.name not in DATA_TYPES:
+            if getattr(data, "object", data).info.type.name not in DATA_TYPES:
                 return None
             return super()._convert_next(data)
 

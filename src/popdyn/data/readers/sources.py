@@ -99,16 +99,22 @@ def _header_row(top: list[list[str]]) -> int:
     """The first row that is about as wide as the table, unless a later one is plainly the header."""
     filled = [sum(map(bool, cells)) for cells in top]
     first = next(row for row, count in enumerate(filled) if 2 * count > max(filled))
-    for row, cells in enumerate(top[:-1][:12]):
-        numbers = [cell for cell in cells if re.fullmatch(r"[-\d.,/: ]+", cell)]
-        usual = USUAL_HEADERS & {key(cell) for cell in cells}
-        years = all(re.fullmatch(r"(19|20)\d\d", cell) for cell in numbers)
-        if usual and years and filled[row] >= np.median(filled[row + 1 :]):
+    for row in range(min(len(top) - 1, 12)):
+        if filled[row] >= np.median(filled[row + 1 :]) and _is_header(top[row], top[row + 1]):
             return row
-        # Data have begun: a later 'CH' is a country, and not a header.
-        if row > first and 2 * len(numbers) > filled[row] > 2:
-            break
     return first
+
+
+def _is_header(cells: list[str], below: list[str]) -> bool:
+    numbers = [cell for cell in cells if re.fullmatch(r"[-\d.,/: ]+", cell)]
+    if not all(re.fullmatch(r"(19|20)\d\d", cell) for cell in numbers):
+        return False
+    # With a word below it, 'CH' is a country.
+    for cell, under in zip(cells, below, strict=True):
+        if key(cell) in USUAL_HEADERS and (key(cell) != "ch" or re.search(r"\d", under)):
+            return True
+    stems = Counter(key(cell).rstrip("0123456789") for cell in set(cells) if cell[-1:].isdigit())
+    return max(stems.values(), default=0) >= max(3, sum(map(bool, cells)) / 2)
 
 
 def _assemble(

@@ -24,7 +24,7 @@ MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 NOT_WESTERN = re.compile(r"[^\x00-\x7f]{4}|[^\x00-\x7f\xa0À-ÿŒœŠšŽž°±²³µ€£§©«»–—‘’“”…]|[a-z][À-ÖØ-ÞŒŠŽ]")
-CODE_PAGES = ["cp1252", "cp1250", "mac_roman", "cp1251", "cp850", "cp1253", "cp932", "gb18030", "cp949"]
+CODE_PAGES = ["cp1252", "cp1250", "mac_roman", "cp1251", "cp850", "cp1253", "cp932", "gb18030"]
 
 
 def read_text(path: FilePath, *, encoding: str | None = None) -> str:

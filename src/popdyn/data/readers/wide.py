@@ -123,6 +123,8 @@ def from_columns(
         counts.update(dict(zip(column.values, column.counts().tolist(), strict=True)))
         if odd := {value for value in column.values if not EVENT.fullmatch(value)} - {"", ".", *known}:
             sheet.refuse(column.among(odd), header, "is not an event. Use 0 for not seen, '.' for no survey.")
+    if "0" in headers and all(header in counts for header in headers):
+        raise sheet.error("the first row looks like a history. Add a header that labels the occasions.")
     has_blanks = counts.pop("", 0)
     events, code = code_events(sheet, counts, keep_case)
     codes = np.empty((len(sheet.rows), len(columns)), np.int16)
