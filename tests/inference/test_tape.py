@@ -18,8 +18,8 @@ def grid(x):
 
 def written_in_place(x):
     out = torch.ones(2, 3, dtype=x.dtype)
-    row = out[1]
     out[:, 1] = x[:2]
+    row = out[1]
     row.mul_(x[3:]).add_(1)
     out[0, 0] = 5.0
     out[0, 2:].zero_()
@@ -83,14 +83,18 @@ def test_values_and_gradients_match_torch(name):
         x = torch.tensor(point, requires_grad=True)
         expected, expected_values = function(x)
         value, gradient = total.gradient(point)(point)
-        np.testing.assert_allclose(values.values(point[None], point)[0], expected_values.detach(), 1e-10, 1e-14)
+        np.testing.assert_allclose(
+            values.values(point[None], point)[0], expected_values.detach(), 1e-10, 1e-14
+        )
         np.testing.assert_allclose(value, expected.item(), rtol=1e-10)
         np.testing.assert_allclose(gradient, torch.autograd.grad(expected, x)[0], rtol=1e-8, atol=1e-10)
 
 
 def test_the_cases_cover_every_opcode_and_rule(monkeypatch):
     names, lower = set(), _Recorder._lower
-    monkeypatch.setattr(_Recorder, "_lower", lambda self, f, name, *rest: names.add(name) or lower(self, f, name, *rest))
+    monkeypatch.setattr(
+        _Recorder, "_lower", lambda self, f, name, *rest: names.add(name) or lower(self, f, name, *rest)
+    )
     opcodes = {op for case in CASES.values() for op in compiled(lambda x, f=case: [f(x)])[0].blocks[:, 0]}
     assert opcodes == {machine.DOT, *range(machine.DIV, machine.LGAMMA + 1)}
     assert names == {*lowering.RULES, *lowering.MOVES}

@@ -22,8 +22,8 @@ def by_occasion(values: Any, place: str) -> pd.DataFrame:
         values = pd.Series(values, dtype=object).explode()
     if (
         not isinstance(values, pd.Series | pd.DataFrame)
-        or isinstance(values.index, pd.RangeIndex)
-        and (values.index.start == 0)
+        or (isinstance(values.index, pd.RangeIndex)
+        and (values.index.start == 0))
     ):
         raise InputError(
             f"{place}: give the values by occasion, as {{2008: 88, 2009: 83}} or a pandas Series "
@@ -41,7 +41,8 @@ def by_occasion(values: Any, place: str) -> pd.DataFrame:
         replicates.setdefault(as_label(label), []).extend(row_values)
     numeric = not any(isinstance(label, str) for label in replicates)
     order = sorted(replicates) if numeric else list(replicates)
-    return pd.DataFrame([replicates[label] for label in order], index=list(as_occasions(order, place)))
+    rows = [dict(enumerate(replicates[label])) for label in order]
+    return pd.DataFrame(rows, index=list(as_occasions(order, place)))
 
 
 def _names(stages: str | Sequence[str]) -> tuple[str, ...]:
@@ -70,6 +71,7 @@ class Series:
     source: str = ""
 
     def __post_init__(self) -> None:
+        vars(self).update(source=self.source or getattr(self.values, "attrs", {}).get("source", ""))
         if self.family not in get_args(Family):
             raise unknown("family", self.family, get_args(Family), self.place())
         values = by_occasion(self.values, self.place())

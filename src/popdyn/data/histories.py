@@ -3,13 +3,15 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import product
 from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from popdyn.data.occasions import as_occasions
+from popdyn.data.levels import as_factor
+from popdyn.data.occasions import as_label, as_occasions
 from popdyn.errors import InputError, listing, unknown
 
 NOT_SEEN = 0
@@ -94,6 +96,50 @@ class Histories:
         events = sorted(set("".join(texts)) - {"0", "."})
         code = {"0": NOT_SEEN, ".": NO_SURVEY} | {event: k for k, event in enumerate(events, 1)}
         return cls(codes=np.array([[code[c] for c in text] for text in texts]), events=events, **fields)
+
+    @classmethod
+    def from_releases(
+        cls,
+        releases: Mapping[Any, int] | int,
+        occasions: Sequence[Any],
+        *,
+        event: str = "1",
+        groups: Mapping[str, Sequence[str]] | None = None,
+        **fields: Any,
+    ) -> Self:
+        """A design to simulate from: animals that are marked with `event`, and not yet seen again.
+
+        `releases` are by occasion, or one number for every occasion but the last. Each combination of
+        the levels of `groups` gets that many.
+        """
+        labels = as_occasions(occasions, "The design")
+        given = releases if isinstance(releases, Mapping) else dict.fromkeys(labels[:-1], releases)
+        for occasion in given:
+            if as_label(occasion) not in labels:
+                raise unknown("occasion", occasion, labels, "The design's releases")
+        cohorts = [(labels.index(as_label(occasion)), count) for occasion, count in given.items() if count]
+        rows = list(product(cohorts, *(groups or {}).values()))
+        covariates = {
+            name: pd.Categorical([row[i] for row in rows], levels)
+            for i, (name, levels) in enumerate((groups or {}).items(), 1)
+        }
+        return cls(
+            codes=np.eye(len(labels), dtype=np.int16)[[row[0][0] for row in rows]],
+            events=[event],
+            occasions=labels,
+            frequency=[row[0][1] for row in rows],
+            covariates=pd.DataFrame(covariates),
+            **fields,
+        )
+
+    def with_levels(self, **factors: Sequence[str]) -> Self:
+        """A copy in which these covariates may hold only these levels. Contrasts follow their order."""
+        spelling = {name.casefold(): name for name in factors if name not in self.covariates}
+        table = self.covariates.rename(columns=lambda name: spelling.get(str(name).casefold(), name))
+        for name in set(factors) - set(table):
+            raise InputError(f"{self.place()}: a column '{name}' is needed, with {listing(factors[name])}.")
+        columns = {name: as_factor(table[name], levels, self.place) for name, levels in factors.items()}
+        return self.replace(covariates=table.assign(**columns))
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some attributes changed."""

@@ -1,8 +1,8 @@
 """M-arrays: releases by occasion, and when they were next encountered."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -57,6 +57,10 @@ class MArray:
                     f"{place}, row {row + 1}, column {column + 1}: {counts[row, column]:g} {cause}."
                 )
         vars(self).update(counts=counts.astype(np.int64), occasions=occasions)
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some attributes changed."""
+        return replace(self, **changes)
 
     def histories(self) -> Histories:
         """Histories with the same likelihood: each release ends at its next encounter."""

@@ -5,9 +5,7 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
-import nutpie
 from numpy.typing import NDArray
-from nutpie.compiled_pyfunc import from_pyfunc
 
 from popdyn.inference.compile.tape import Vector
 from popdyn.inference.density import Density
@@ -24,6 +22,13 @@ _STATS = {
 }
 
 
+def _has_ended(sampler: Any) -> bool:
+    try:
+        return bool(sampler.is_finished)
+    except TimeoutError:  # nutpie's way of saying no
+        return False
+
+
 class Chains:
     """One nutpie sampler for each start, at most `cores` of them running at a time.
 
@@ -32,8 +37,17 @@ class Chains:
     """
 
     def __init__(
-        self, density: Density, starts: Vector, seeds: Any, cores: int, warmup: int, most: int, **settings: Any
+        self,
+        density: Density,
+        starts: Vector,
+        seeds: Any,
+        cores: int,
+        warmup: int,
+        most: int,
+        **settings: Any,
     ) -> None:
+        import nutpie  # takes seconds
+
         self.warmup = warmup
         self._density, self._cores = density, cores
         self._draws: list[list[Vector]] = [[] for _ in starts]
@@ -45,7 +59,7 @@ class Chains:
         self._samplers: list[Any] = []
         self._start = lambda chain: nutpie.sample(
             self._model(chain, starts[chain]),
-            draws=most,
+            draws=most + 2,
             tune=warmup,
             chains=1,
             cores=1,
@@ -66,24 +80,26 @@ class Chains:
             self._turn.notify_all()
         for sampler in self._samplers:
             table = sampler.abort().get_arrow_trace()[1][0]
-            self._stats.append({ours: np.asarray(table.column(theirs).to_numpy()) for ours, theirs in _STATS.items()})
+            self._stats.append(
+                {ours: np.asarray(table.column(theirs).to_numpy()) for ours, theirs in _STATS.items()}
+            )
 
     @property
     def length(self) -> int:
-        """How many draws after warm-up every chain has."""
-        return max(0, min(self._wanted, *map(len, self._draws)) - self.warmup)
+        """How many draws after warm-up every chain has. nutpie has not yet stored the statistics of the newest."""
+        return max(0, min(self._wanted, *map(len, self._draws)) - self.warmup - 1)
 
     def run(self, draws: int, watch: Callable[[int, int], None]) -> None:
         """Go on until each chain has `draws` draws after warm-up, calling `watch(done, total)` meanwhile."""
         with self._turn:
-            self._wanted = self.warmup + draws
+            self._wanted = self.warmup + draws + 1
             self._turn.notify_all()
         while self.length < draws:
             watch(sum(map(len, self._draws)), self._wanted * len(self._draws))
             if self._error:
                 raise self._error
             for sampler, made in zip(self._samplers, self._draws, strict=True):
-                if sampler.is_finished and len(made) < self._wanted:
+                if _has_ended(sampler) and len(made) < self._wanted:
                     self._samplers.remove(sampler)
                     sampler.wait()  # raises nutpie's reason
                     raise RuntimeError("A chain stopped early.")
@@ -117,6 +133,8 @@ class Chains:
             self._running.add(chain)
 
     def _model(self, chain: int, start: Vector) -> Any:
+        from nutpie.compiled_pyfunc import from_pyfunc
+
         gradient, draws, nothing = self._density.gradient(), self._draws[chain], {"unused": np.zeros(1)}
 
         def guarded(point: Vector) -> tuple[float, Vector]:

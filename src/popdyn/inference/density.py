@@ -95,7 +95,9 @@ class Density:
             self.tape = None
         except UnsupportedError as error:
             self.tape = None
-            message = f"The fast path cannot handle {error}, so this fit runs in eager torch, far more slowly."
+            message = (
+                f"The fast path cannot handle {error}, so this fit runs in eager torch, far more slowly."
+            )
             warnings.warn(message, PopdynWarning, stacklevel=2)
 
     def _check_against_torch(self) -> None:

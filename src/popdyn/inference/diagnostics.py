@@ -42,6 +42,14 @@ def rhat_and_ess(draws: Array) -> tuple[Array, Array]:
     return rhat, ess
 
 
+def shortfall(draws: Array) -> float:
+    """Roughly how many times as many draws would meet both limits. R-hat's excess falls as one over ESS."""
+    rhat, ess = rhat_and_ess(draws)
+    if np.isnan(ess).all():
+        return np.inf
+    return float(max(MIN_ESS / np.nanmin(ess), (np.nanmax(rhat) - 1) / (MAX_RHAT - 1)))
+
+
 def _normal_scores(chains: Array, scores: Array) -> Array:
     """Replace values by the normal quantiles of their ranks; ties share their mean rank."""
     flat = chains.reshape(len(chains), chains.shape[1] * chains.shape[2])
@@ -49,7 +57,9 @@ def _normal_scores(chains: Array, scores: Array) -> Array:
     steps = np.diff(np.take_along_axis(flat, order, axis=1), axis=1) != 0
     edge, position = np.ones((len(flat), 1), bool), np.arange(flat.shape[1])
     lowest = np.maximum.accumulate(np.where(np.hstack([edge, steps]), position, 0), axis=1)
-    highest = np.minimum.accumulate(np.where(np.hstack([steps, edge]), position, position[-1])[:, ::-1], axis=1)
+    highest = np.minimum.accumulate(
+        np.where(np.hstack([steps, edge]), position, position[-1])[:, ::-1], axis=1
+    )
     out = np.empty(flat.shape)
     np.put_along_axis(out, order, scores[lowest + highest[:, ::-1]], axis=1)
     return out.reshape(chains.shape)

@@ -69,7 +69,9 @@ class _Survey(Messenger):
 
     def _pyro_sample(self, msg: Any) -> None:
         if is_discrete(msg) and not msg["fn"].has_enumerate_support:
-            raise InputError(f"The site '{msg['name']}' has infinitely many values, so it cannot be summed out.")
+            raise InputError(
+                f"The site '{msg['name']}' has infinitely many values, so it cannot be summed out."
+            )
         if not is_latent(msg) or is_discrete(msg):
             return
         prior, transform = msg["fn"], biject_to(msg["fn"].support)

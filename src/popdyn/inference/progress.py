@@ -14,7 +14,12 @@ def progress_bar(show: bool) -> Iterator[Update]:
     """Gives `update(label, done, total)`. In a log file, each new label is one line."""
     console = Console(stderr=True)
     live = show and (console.is_terminal or console.is_jupyter)
-    columns = TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
+    columns = (
+        TextColumn("{task.description}", markup=False),
+        BarColumn(),
+        MofNCompleteColumn(),
+        TimeElapsedColumn(),
+    )
     bar = Progress(*columns, console=console, transient=True, refresh_per_second=4)
     task = bar.add_task("")
 

@@ -1,6 +1,8 @@
 """What every method of fitting is told, and what it hands back."""
 
 import os
+import secrets
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,6 +10,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from popdyn.errors import InputError
+
+# For (chain, draw, coordinate) points: how many times as many draws convergence needs; at most 1 once reached.
+Shortfall = Callable[[NDArray[np.float64]], float]
+
+
+def fresh_seed() -> int:
+    return secrets.randbits(31)
 
 
 def available_cores() -> int:
@@ -24,6 +33,7 @@ class Options:
     warmup: int | None = None
     cores: int | None = None
     target_accept: float | None = None
+    guide: str | None = None
     device: str = "cpu"
     progress: bool = False
 

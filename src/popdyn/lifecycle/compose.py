@@ -28,7 +28,9 @@ def compose(self: "LifeCycle", other: "LifeCycle", born: str | None = None) -> "
         raise unknown("stage", born, other.stages, "born")
     mine, theirs = self.declared, other.declared
 
-    def crossed(first: Sequence[tuple[str, str, Expression]], second: Sequence[tuple[str, str, Expression]]) -> dict[str, str]:
+    def crossed(
+        first: Sequence[tuple[str, str, Expression]], second: Sequence[tuple[str, str, Expression]]
+    ) -> dict[str, str]:
         return _table(
             [
                 (":".join(filter(None, (a, x))), ":".join(filter(None, (b, y))), product(v, w))
@@ -42,7 +44,10 @@ def compose(self: "LifeCycle", other: "LifeCycle", born: str | None = None) -> "
     if theirs["detection"]:
         detection, marking = list(theirs["detection"]), markings(other)
     else:
-        detection, marking = [(x, "", 1.0) for x in other.stages], [("", x, w) for _, x, w in theirs["marking"]]  # type: ignore[misc]
+        detection, marking = (
+            [(x, "", 1.0) for x in other.stages],
+            [("", x, w) for _, x, w in theirs["marking"]],
+        )  # type: ignore[misc]
     pairs = list(itertools.product(self.stages, other.stages))
     return self.replace(
         stages=[f"{a}:{x}" for a, x in pairs],
@@ -91,7 +96,9 @@ def with_periods(self: "LifeCycle", periods: Mapping[str, Mapping[str, str | flo
         raise InputError(f"There can be 1 to {MAX_PERIODS} periods, not {len(periods)}.")
     edges = []
     for stage in dict.fromkeys(stage for stages in periods.values() for stage in stages):
-        chances = {name: parse(p.get(stage, 0), f"period '{name}', stage '{stage}'") for name, p in periods.items()}
+        chances = {
+            name: parse(p.get(stage, 0), f"period '{name}', stage '{stage}'") for name, p in periods.items()
+        }
         for seen in itertools.product((True, False), repeat=len(periods)):
             weights = [p if hit else complement(p) for p, hit in zip(chances.values(), seen, strict=True)]
             if any(seen):
@@ -120,10 +127,16 @@ def with_emigration(self: "LifeCycle", rate: str = "emigration") -> "LifeCycle":
     leave, rows = parse(rate, "emigration"), self.rows("transitions")
 
     def staying(edges: Sequence[tuple[str, str, Expression]]) -> dict[str, str]:
-        return _table([(a, b, w if a in self.outside else product(w, complement(leave))) for a, b, w in edges])
+        return _table(
+            [(a, b, w if a in self.outside else product(w, complement(leave))) for a, b, w in edges]
+        )
 
     leaving = [
-        (stage, "emigrated", product(total(e.weight for e in rows[stage] if e.target not in self.outside), leave))
+        (
+            stage,
+            "emigrated",
+            product(total(e.weight for e in rows[stage] if e.target not in self.outside), leave),
+        )
         for stage in self.stages
         if stage not in self.outside
     ]

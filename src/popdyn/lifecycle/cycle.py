@@ -142,12 +142,12 @@ class LifeCycle:
                 changes[kind] = {f"{e.source} -> {e.target}": text(e.weight) for e in changes[kind]}
         return replace(self, **changes)
 
-    compose = compose.compose
     by = compose.by
     with_tag_loss = compose.with_tag_loss
     with_periods = compose.with_periods
     with_recovery = compose.with_recovery
     with_emigration = compose.with_emigration
+    compose = compose.compose
 
     def __repr__(self) -> str:
         lines = [f"Life cycle with stages {', '.join(self.stages)}"]

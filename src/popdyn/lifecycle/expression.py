@@ -18,7 +18,13 @@ INTERVAL = "interval"  # the one name that is not a rate: the time to the next o
 MAX_CHARACTERS = 10_000
 MAX_PARTS = 300
 
-_OPERATORS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv, "**": operator.pow}
+_OPERATORS = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "**": operator.pow,
+}
 _SYMBOLS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**"}
 _BINDING = {"+": 1, "-": 1, "*": 2, "/": 2, "**": 3}
 
@@ -144,7 +150,9 @@ def _convert(node: ast.expr, place: str, functions: tuple[str, ...]) -> Expressi
         case ast.UnaryOp(op=ast.USub(), operand=operand):
             return product(-1.0, _convert(operand, place, functions))
         case ast.BinOp(left=left, op=op, right=right) if type(op) in _SYMBOLS:
-            call = Call(_SYMBOLS[type(op)], (_convert(left, place, functions), _convert(right, place, functions)))
+            call = Call(
+                _SYMBOLS[type(op)], (_convert(left, place, functions), _convert(right, place, functions))
+            )
         case ast.Call(func=ast.Name(id=name), args=[argument], keywords=[]):
             if name not in functions:
                 raise unknown("function", name, functions, place)

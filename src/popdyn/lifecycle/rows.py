@@ -33,7 +33,9 @@ def probe(weights: Sequence[Expression], ranges: Ranges) -> NDArray[np.float64]:
         whole = sum(values[ref] for ref in members)
         values.update({ref: values[ref] / whole for ref in members})
     with np.errstate(all="ignore"):
-        return np.array([evaluate(weight, values) + np.zeros(_PROBES) for weight in weights]).reshape(-1, _PROBES)
+        return np.array([evaluate(weight, values) + np.zeros(_PROBES) for weight in weights]).reshape(
+            -1, _PROBES
+        )
 
 
 def check_row(weights: Sequence[Expression], ranges: Ranges, subject: str) -> None:

@@ -74,7 +74,9 @@ class Cells:
         self.shape = tuple(len(labels) for labels in self.axes.values())
         self.size = math.prod(self.shape)
         if self.size > MAX_CELLS:
-            raise InputError(f"{place}: its factors make {self.size:,} groups, but the limit is {MAX_CELLS:,}.")
+            raise InputError(
+                f"{place}: its factors make {self.size:,} groups, but the limit is {MAX_CELLS:,}."
+            )
         cell = np.ravel_multi_index(codes, self.shape) if codes else np.zeros(len(when), np.intp)
         self.used = np.bincount(cell, minlength=self.size) > 0
         self.table = self._grid(timely, factors)
@@ -82,10 +84,16 @@ class Cells:
         if self.individual:
             first, kind = distinct_rows([cell, *(needs[name] for name in self.individual)], len(cell))
             self.parent, cell = cell[first], self.size + kind
-            cases = self.table.iloc[self.parent].assign(**{name: needs[name][first] for name in self.individual})
+            cases = self.table.iloc[self.parent].assign(
+                **{name: needs[name][first] for name in self.individual}
+            )
             self.table = pd.concat([self.table, cases], ignore_index=True)
-        self.levels = {name: list(column.cat.categories) for name, column in self.table.select_dtypes("category").items()}
-        for request, part in zip(requests, np.split(cell, np.cumsum([r.used.sum() for r in requests])), strict=False):
+        self.levels = {
+            name: list(column.cat.categories) for name, column in self.table.select_dtypes("category").items()
+        }
+        for request, part in zip(
+            requests, np.split(cell, np.cumsum([r.used.sum() for r in requests])), strict=False
+        ):
             cells = np.zeros(request.used.shape, np.int64)
             cells[request.used] = part
             request.cells = torch.from_numpy(cells)
@@ -125,12 +133,16 @@ class Cells:
 
     def _grid(self, timely: Sequence[str], factors: frozenset[str]) -> pd.DataFrame:
         positions = dict(zip(self.axes, np.indices(self.shape).reshape(-1, self.size), strict=True))
-        columns: dict[str, Any] = {name: pd.Categorical.from_codes(at, self.axes[name]) for name, at in positions.items()}
+        columns: dict[str, Any] = {
+            name: pd.Categorical.from_codes(at, self.axes[name]) for name, at in positions.items()
+        }
         for name in set(timely) - {TIME}:
             series = pd.Series(self._covariates.elapsed) if name == TREND else self._covariates.yearly[name]
             values = series.iloc[self.times]
             for position in np.flatnonzero(values.isna()):
-                raise InputError(f"{self._place} needs '{name}' for {self.axes[TIME][position]}, which is blank.")
+                raise InputError(
+                    f"{self._place} needs '{name}' for {self.axes[TIME][position]}, which is blank."
+                )
             if name in factors or not pd.api.types.is_any_real_numeric_dtype(values):
                 levels, codes = self._encode(name, values.to_numpy())
                 columns[name] = pd.Categorical.from_codes(codes[positions[TIME]], levels)

@@ -1,6 +1,7 @@
 """The fixed part of a formula: a mean for each group, or an overall mean and effects that add."""
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
@@ -28,7 +29,9 @@ class FixedEffects:
         offsets: (individual cell, effect): how each individual cell's design differs from its parent's.
     """
 
-    def __init__(self, name: str, rate: Rate, formula: Formula, cells: Cells, free: NDArray[np.bool_]) -> None:
+    def __init__(
+        self, name: str, rate: Rate, formula: Formula, cells: Cells, free: NDArray[np.bool_]
+    ) -> None:
         self.name, self.link, place = name, rate.the_link(), f"Rate '{name}'"
         self.groups = {v: cells.levels[v] for v in formula.fixed_variables if v in cells.levels}
         count = math.prod(len(levels) for levels in self.groups.values())
@@ -42,14 +45,20 @@ class FixedEffects:
         if not self._saturated and not formula.is_empty:
             self._lay_out_effects(formula, cells, count, place)
 
-        self.estimated = np.bincount(group[free], minlength=count) > 0 if self._saturated else np.ones(count, bool)
+        self.estimated = (
+            np.bincount(group[free], minlength=count) > 0 if self._saturated else np.ones(count, bool)
+        )
         self._position = torch.from_numpy((np.cumsum(self.estimated) - 1).clip(0))
         self._group = torch.from_numpy(group)
         self._natural = rate.link_prior is None
         if self._natural and self.link.name == "multinomial":
-            raise InputError(f"{place}: a multinomial link takes a link_prior, on the log odds against staying.")
+            raise InputError(
+                f"{place}: a multinomial link takes a link_prior, on the log odds against staying."
+            )
         size = int(self.estimated.sum()) if self._saturated else int(self._has_intercept)
-        prior, limits = (rate.prior, (self.link.low, self.link.high)) if self._natural else (rate.link_prior, ())
+        prior, limits = (
+            (rate.prior, (self.link.low, self.link.high)) if self._natural else (rate.link_prior, ())
+        )
         assert prior is not None and rate.slope is not None
         self._mean = Parameter(f"{name}.mean", prior, size, f"{place}, prior", *limits)
         self._slopes = Parameter(f"{name}.slopes", rate.slope, len(self.effects), f"{place}, slope")
@@ -66,9 +75,15 @@ class FixedEffects:
         widest = count if set(formula.fixed) & set(":*/") else sum(shape) + len(typical)
         if widest * (count + len(cells.table)) > MAX_DESIGN:
             raise InputError(f"{place}: the formula '{formula.text}' has too many effects to fit.")
-        table = pd.concat([pd.DataFrame(typical, index=range(count)), cells.table[list(typical)]], ignore_index=True)
+        table = pd.concat(
+            [pd.DataFrame(typical, index=range(count)), cells.table[list(typical)]], ignore_index=True
+        )
         names, matrix = formula.design(table, place)
-        if len(self.groups) == len(typical) and len(names) >= count and np.linalg.matrix_rank(matrix) == count:
+        if (
+            len(self.groups) == len(typical)
+            and len(names) >= count
+            and np.linalg.matrix_rank(matrix) == count
+        ):
             self._saturated = True
             return
         self._has_intercept = "Intercept" in names
@@ -78,7 +93,10 @@ class FixedEffects:
         centre = matrix[:count].mean(axis=0) * self._has_intercept
         spread = matrix[count + cells.size * bool(cells.individual) :].std(axis=0)
         indicator = np.isin(matrix, (0, 1)).all(axis=0) | (spread < 1e-12)
-        self._centre, self._scale = torch.from_numpy(centre), torch.from_numpy(np.where(indicator, 1.0, spread))
+        self._centre, self._scale = (
+            torch.from_numpy(centre),
+            torch.from_numpy(np.where(indicator, 1.0, spread)),
+        )
         centred = torch.from_numpy(matrix - centre)
         self._group_design, self._design, cases = centred.split([count, cells.size, len(cells.parent)])
         self.offsets = cases - self._design[cells.parent]
@@ -86,7 +104,11 @@ class FixedEffects:
     @property
     def outputs(self) -> dict[str, Output]:
         names = ["Intercept"] * self._has_intercept + self.effects
-        return {f"beta_{self.name}": Output("parameter", {"effect": names}, top_level=True)} if self.effects else {}
+        return (
+            {f"beta_{self.name}": Output("parameter", {"effect": names}, top_level=True)}
+            if self.effects
+            else {}
+        )
 
     @property
     def priors(self) -> list[str]:
@@ -94,6 +116,25 @@ class FixedEffects:
         scale = "" if self._natural else f" on the {self.link.name} scale"
         parts = [(f"{mean}{scale}", self._mean), ("each effect", self._slopes)]
         return [f"{label} {parameter}" for label, parameter in parts if parameter.size]
+
+    def sites_for(self, values: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """The values of the Pyro sites that give the reported coefficients or means, if these are among `values`."""
+        beta, means, sites = values.get(f"beta_{self.name}"), values.get(f"mean_{self.name}"), {}
+        if beta is not None:
+            slopes = beta[-len(self.effects) :]
+            mean, sites[self._slopes.site] = (
+                beta[: self._mean.size] + self._centre @ slopes,
+                slopes * self._scale,
+            )
+        elif means is None:
+            return {}
+        elif self.effects and len(means) > 1:
+            raise InputError(
+                f"The effects on '{self.name}' add, so give beta_{self.name} in place of its means."
+            )
+        else:
+            mean = self.link(means[torch.from_numpy(self.estimated)])
+        return sites | {self._mean.site: self.link.inverse(mean) if self._natural else mean}
 
     def sample(self) -> tuple[Tensor, Tensor, Tensor]:
         """On the link scale: each grid cell's value, each group's, and the effects per unit."""

@@ -24,7 +24,9 @@ MAX_DEPTH = 6
 
 _FUNCTIONS = {"C": "", "factor": "", "I": "I", "log": "log", "exp": "exp", "sqrt": "sqrt"}
 _NAME = r"(?:`[^`]+`|[^\W\d][\w.]*)"
-_TOKEN = re.compile(rf"\s*(?:(?P<name>{_NAME})(?P<call>\s*\()?|(?P<number>\d{{1,9}}(?:\.\d{{1,9}})?)|(?P<sign>\*\*|[-+*/:()^]))")
+_TOKEN = re.compile(
+    rf"\s*(?:(?P<name>{_NAME})(?P<call>\s*\()?|(?P<number>\d{{1,9}}(?:\.\d{{1,9}})?)|(?P<sign>\*\*|[-+*/:()^]))"
+)
 _FACTORS = rf"{_NAME}(?:\s*:\s*{_NAME})*"
 _RANDOM = re.compile(rf"\(\s*(1|{_FACTORS})\s*\|\s*({_FACTORS})\s*\)")
 _GP = re.compile(r"gp\s*\(\s*time\s*\)")
@@ -73,7 +75,9 @@ class Formula:
         """The names and values of the fixed part's columns, for a table with a row for each cell."""
         import formulaic
 
-        frame = pd.DataFrame({f"v{i}": cells[name] for i, name in enumerate(self.fixed_variables)}, index=cells.index)
+        frame = pd.DataFrame(
+            {f"v{i}": cells[name] for i, name in enumerate(self.fixed_variables)}, index=cells.index
+        )
         context: dict[str, Any] = {"log": np.log, "exp": np.exp, "sqrt": np.sqrt}
         try:
             with np.errstate(all="ignore"):
@@ -84,11 +88,15 @@ class Formula:
             raise InputError(f"{place}: cannot use the formula '{self.text}'. {cause}") from None
         names = [self._users_names(column).replace("[T.", "[") for column in matrix.columns]
         for column in np.flatnonzero(~np.isfinite(values).all(axis=0)):
-            raise InputError(f"{place}: '{names[column]}' is not a finite number for some animals or occasions.")
+            raise InputError(
+                f"{place}: '{names[column]}' is not a finite number for some animals or occasions."
+            )
         return names, values
 
     def _users_names(self, text: str) -> str:
-        return re.sub(r"\[[^]]*\]|\bv(\d+)\b", lambda m: self.fixed_variables[int(m[1])] if m[1] else m[0], text)
+        return re.sub(
+            r"\[[^]]*\]|\bv(\d+)\b", lambda m: self.fixed_variables[int(m[1])] if m[1] else m[0], text
+        )
 
 
 def parse_formula(text: str, place: str) -> Formula:
@@ -133,7 +141,9 @@ def _vet(fixed: str, text: str, place: str) -> tuple[str, tuple[str, ...], set[s
     while position < len(fixed):
         if not (match := _TOKEN.match(fixed, position)):
             hint = " Write a random effect as a term of its own: '+ (1 | time)'." if "|" in fixed else ""
-            raise InputError(f"{place}: cannot read '{fixed[position:].strip()[:20]}' in the formula '{text}'.{hint}")
+            raise InputError(
+                f"{place}: cannot read '{fixed[position:].strip()[:20]}' in the formula '{text}'.{hint}"
+            )
         position, inside = match.end(), any(_FUNCTIONS.get(call) for call in calls)
         if match["call"]:
             if match["name"] not in _FUNCTIONS:
@@ -153,6 +163,9 @@ def _vet(fixed: str, text: str, place: str) -> tuple[str, tuple[str, ...], set[s
         else:
             tokens.append(match["sign"].replace("^", "**"))
             calls = {"(": [*calls, ""], ")": calls[:-1]}.get(match["sign"], calls)
-    if sum(token.startswith("v") for token in tokens) > MAX_MENTIONS or tokens.count(":") + tokens.count("/") > 20:
+    if (
+        sum(token.startswith("v") for token in tokens) > MAX_MENTIONS
+        or tokens.count(":") + tokens.count("/") > 20
+    ):
         raise InputError(f"{place}: the formula is too large ('{text[:40]}...').")
     return " ".join(tokens), tuple(variables), factors

@@ -1,6 +1,6 @@
 """One rate of a model: from its formula and priors to a value in every cell."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import torch
@@ -32,12 +32,16 @@ class RateLayout:
         outputs: the quantities that `sample` reports.
     """
 
-    def __init__(self, name: str, rate: Rate, requests: Sequence[Request], covariates: Covariates, carried: bool) -> None:
+    def __init__(
+        self, name: str, rate: Rate, requests: Sequence[Request], covariates: Covariates, carried: bool
+    ) -> None:
         self.name, self.rate, self.carried = name, rate, carried
         self.link, self.formula, place = rate.the_link(), formula_of(name, rate), f"Rate '{name}'"
         shares = self.link.name == "multinomial"
         variables = [*["state", SHARE] * shares, *self.formula.variables, *[TIME] * bool(rate.fixed)]
-        self.cells = cells = Cells(list(dict.fromkeys(variables)), self.formula.factors, requests, covariates, place)
+        self.cells = cells = Cells(
+            list(dict.fromkeys(variables)), self.formula.factors, requests, covariates, place
+        )
         self._pin(covariates, place)
         self.free = ~self._pinned.numpy()[: cells.size]
         if shares:
@@ -47,7 +51,9 @@ class RateLayout:
         assert rate.gp is not None and rate.sd is not None
         self._gp = GaussianProcess(name, rate.gp, elapsed, place) if self.formula.gp else None
         self.random = [
-            RandomEffects("_".join(["sd", name, *(t.by + t.over) * (len(terms) > 1)]), t, rate.sd, cells, elapsed, place)
+            RandomEffects(
+                "_".join(["sd", name, *(t.by + t.over) * (len(terms) > 1)]), t, rate.sd, cells, elapsed, place
+            )
             for t in terms
         ]
         self._time = torch.from_numpy(cells.combination([TIME] if self._gp else []))
@@ -65,7 +71,9 @@ class RateLayout:
             pins[(table[TIME] == as_label(occasion)).to_numpy()] = value
         for value in [*rate.fixed.values(), *[rate.value] * (rate.value is not None)]:
             if self.link.name == "multinomial":
-                raise InputError(f"{place}: shares cannot be fixed. Leave moves out of the life cycle instead.")
+                raise InputError(
+                    f"{place}: shares cannot be fixed. Leave moves out of the life cycle instead."
+                )
             if value is None or not (np.isfinite(value) and self.link.low <= value <= self.link.high):
                 raise InputError(f"{place}: {value} is not between {self.link.low:g} and {self.link.high:g}.")
         self._pinned, self._pins = torch.from_numpy(~np.isnan(pins)), torch.from_numpy(np.nan_to_num(pins))
@@ -127,6 +135,17 @@ class RateLayout:
         values = self._values(linear, slopes)
         report(self.name, values[: self.cells.size], self.cells.shape)
         return values
+
+    def sites_for(self, values: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """The values of the Pyro sites that give some of the reported hyperparameters, each flat."""
+        sites = self.fixed.sites_for(values)
+        for name in set(values) & set(self.outputs):
+            if name.startswith(("gp_sd_", "gp_length_")):
+                _, part, process = name.split("_", 2)
+                sites[f"{process}.gp_{part}"] = values[name]
+            elif name in [term.name for term in self.random]:
+                sites[f"{name}.value"] = values[name]
+        return sites
 
     def restore(self, grid: Tensor, beta: Tensor | None) -> Tensor:
         """Every cell's value, from (..., cell) reported values and (..., effect) coefficients."""

@@ -36,4 +36,6 @@ class Link:
         return linear if self.name == "identity" else linear.exp()
 
     def __str__(self) -> str:
-        return self.name + (f" from {self.low:g} to {self.high:g}" if (self.low, self.high) != RANGES[self.name] else "")
+        return self.name + (
+            f" from {self.low:g} to {self.high:g}" if (self.low, self.high) != RANGES[self.name] else ""
+        )

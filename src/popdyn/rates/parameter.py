@@ -20,7 +20,13 @@ class Parameter:
     """`size` independent values from one prior, or one fixed number."""
 
     def __init__(
-        self, site: str, prior: Prior | float, size: int, place: str, low: float = -math.inf, high: float = math.inf
+        self,
+        site: str,
+        prior: Prior | float,
+        size: int,
+        place: str,
+        low: float = -math.inf,
+        high: float = math.inf,
     ) -> None:
         self.site, self.size, self.given = site, size, prior
         self.is_fixed = isinstance(prior, int | float)
@@ -38,7 +44,9 @@ class Parameter:
             self._prior = build_prior(self.given, *self._arguments)
             if tuple(self._prior.batch_shape) not in ((), (1,), (self.size,)):
                 shape = " x ".join(map(str, self._prior.batch_shape))
-                raise InputError(f"{self._arguments[0]}: the prior has {shape} values, for {self.size} parameters.")
+                raise InputError(
+                    f"{self._arguments[0]}: the prior has {shape} values, for {self.size} parameters."
+                )
         return self._prior
 
     def sample(self) -> Tensor:

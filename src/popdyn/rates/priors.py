@@ -23,7 +23,17 @@ _FAMILIES = {
     name: getattr(dist, name)
     for name in (
         *("Beta", "Cauchy", "Chi2", "Exponential", "Gamma", "Gumbel", "HalfCauchy", "HalfNormal"),
-        *("InverseGamma", "Laplace", "LogNormal", "Logistic", "Normal", "Pareto", "StudentT", "Uniform", "Weibull"),
+        *(
+            "InverseGamma",
+            "Laplace",
+            "LogNormal",
+            "Logistic",
+            "Normal",
+            "Pareto",
+            "StudentT",
+            "Uniform",
+            "Weibull",
+        ),
     )
 }
 
@@ -41,7 +51,10 @@ def prior_text(prior: Prior) -> str:
     if isinstance(prior, str):
         return prior
     name = type(prior).__name__
-    if type(prior) not in (_FAMILIES.get(name), getattr(torch.distributions, name, None)) or name not in _FAMILIES:
+    if (
+        type(prior) not in (_FAMILIES.get(name), getattr(torch.distributions, name, None))
+        or name not in _FAMILIES
+    ):
         return UNSAVED + " ".join(repr(prior).split())
     keys = [key for key in inspect.signature(_FAMILIES[name]).parameters if key != "validate_args"]
     return f"{name}({', '.join(_number_text(getattr(prior, key).detach().cpu().numpy()) for key in keys)})"
@@ -55,10 +68,14 @@ def _number_text(values: Any) -> str:
 def build_prior(prior: Prior, place: str, low: float = -math.inf, high: float = math.inf) -> Any:
     """A float64 distribution, truncated to the range from `low` to `high`."""
     if not isinstance(prior, Distribution | str):
-        raise InputError(f"{place}: {prior!r} is not a prior. Give a Pyro distribution, or text such as 'Beta(2, 2)'.")
+        raise InputError(
+            f"{place}: {prior!r} is not a prior. Give a Pyro distribution, or text such as 'Beta(2, 2)'."
+        )
     text = prior_text(prior)
     if isinstance(prior, str) and prior.startswith(UNSAVED):
-        raise InputError(f"{place}: the prior {prior.removeprefix(UNSAVED)} was not saved with the fit. Give it again.")
+        raise InputError(
+            f"{place}: the prior {prior.removeprefix(UNSAVED)} was not saved with the fit. Give it again."
+        )
     built = prior if text.startswith(UNSAVED) else _read(text, place)
     assert isinstance(built, Distribution)
     support: Any = built.support
@@ -95,7 +112,9 @@ def _read(text: str, place: str) -> Distribution:
     args, kwargs = [number(arg) for arg in call.args], {str(k.arg): number(k.value) for k in call.keywords}
     try:
         bound = inspect.signature(family).bind(*args, **kwargs).arguments
-        return family(**{key: torch.tensor(np.array(value, float)) for key, value in bound.items()}, validate_args=True)
+        values = {key: torch.tensor(np.array(value, float)) for key, value in bound.items()}
+        family(**values, validate_args=True)
+        return family(**values, validate_args=False)  # its checks would branch on values while being traced
     except (TypeError, ValueError, RuntimeError):
         names = ", ".join(key for key in inspect.signature(family).parameters if key != "validate_args")
         raise InputError(f"{place}: {text} is not a valid {call.func.id}({names}).") from None
@@ -110,12 +129,16 @@ class Truncated(dist.TorchDistribution):
         self.base, self.low, self.high = base, low, high
         super().__init__(base.batch_shape, validate_args=False)
         try:
-            below, above = (base.cdf(edge) if edge.isfinite().all() else (edge > 0).double() for edge in (low, high))
+            below, above = (
+                base.cdf(edge) if edge.isfinite().all() else (edge > 0).double() for edge in (low, high)
+            )
             self._log_mass = (above - below).log()
         except (NotImplementedError, ValueError):
             self._log_mass = torch.zeros(())
         if self.low.isfinite().all():
-            self._support = constraints.interval(low, high) if high.isfinite().all() else constraints.greater_than(low)
+            self._support = (
+                constraints.interval(low, high) if high.isfinite().all() else constraints.greater_than(low)
+            )
         else:
             self._support = constraints.less_than(high) if high.isfinite().all() else constraints.real
 
@@ -132,4 +155,6 @@ class Truncated(dist.TorchDistribution):
             if (inside := (value > self.low) & (value < self.high)).all():
                 return value
             value = torch.where(inside, value, self.base.sample(sample_shape))
-        raise InputError(f"The prior {prior_text(self.base)} has almost no probability where its rate can be.")
+        raise InputError(
+            f"The prior {prior_text(self.base)} has almost no probability where its rate can be."
+        )

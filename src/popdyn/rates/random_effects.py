@@ -30,10 +30,18 @@ class GaussianProcess:
 
     def __init__(self, name: str, gp: GP, elapsed: NDArray[np.float64], place: str) -> None:
         if len(elapsed) < 3 or gp.constant < 0:
-            raise InputError(f"{place}: a Gaussian process needs three occasions and a constant of zero or more.")
+            raise InputError(
+                f"{place}: a Gaussian process needs three occasions and a constant of zero or more."
+            )
         self.name, self._constant = name, math.sqrt(gp.constant)
         self._sd = Parameter(f"{name}.gp_sd", gp.sd, 1, f"{place}, gp sd", 0)
-        self._length = Parameter(f"{name}.gp_length", gp.length, 1, f"{place}, gp length", 1e-3 * isinstance(gp.length, int | float))
+        self._length = Parameter(
+            f"{name}.gp_length",
+            gp.length,
+            1,
+            f"{place}, gp length",
+            1e-3 * isinstance(gp.length, int | float),
+        )
         time = torch.from_numpy((elapsed - elapsed.mean()) / elapsed.std(ddof=1))
         shortest, longest = self._plausible_lengths()
         edge = float(time.abs().max()) + longest * _REACH / 2
@@ -52,7 +60,11 @@ class GaussianProcess:
 
     def weights_sd(self, sd: Tensor, length: Tensor) -> Tensor:
         """The square root of the spectral density at the basis's frequencies."""
-        return sd * (math.sqrt(2 * math.pi) * length).sqrt() * torch.exp(-((length * self._frequencies) ** 2) / 4)
+        return (
+            sd
+            * (math.sqrt(2 * math.pi) * length).sqrt()
+            * torch.exp(-((length * self._frequencies) ** 2) / 4)
+        )
 
     @property
     def outputs(self) -> dict[str, Output]:
@@ -70,7 +82,9 @@ class GaussianProcess:
         scale = self.weights_sd(sd, length)
         values = self.basis @ random_effect(f"{self.name}.gp", torch.zeros_like(scale), scale)
         if self._constant:
-            values = values + random_effect(f"{self.name}.gp_constant", sd.new_zeros(1), sd.new_full((1,), self._constant))
+            values = values + random_effect(
+                f"{self.name}.gp_constant", sd.new_zeros(1), sd.new_full((1,), self._constant)
+            )
         return values
 
 
@@ -78,7 +92,13 @@ class RandomEffects:
     """One term `(by | over)`. `name` is that of its sd."""
 
     def __init__(
-        self, name: str, term: RandomTerm, sd: Prior | float | GP, cells: Cells, elapsed: NDArray[np.float64], place: str
+        self,
+        name: str,
+        term: RandomTerm,
+        sd: Prior | float | GP,
+        cells: Cells,
+        elapsed: NDArray[np.float64],
+        place: str,
     ) -> None:
         self.name, self.term = name, term
         _, first, effect, sizes = np.unique(
@@ -93,7 +113,9 @@ class RandomEffects:
             self._sd = GaussianProcess(name, sd, elapsed, place)
         else:
             by = term.by
-            self._sd = Parameter(f"{name}.value", sd, math.prod(len(cells.levels[v]) for v in by), f"{place}, sd", 0)
+            self._sd = Parameter(
+                f"{name}.value", sd, math.prod(len(cells.levels[v]) for v in by), f"{place}, sd", 0
+            )
         self._output = Output("parameter", {v: cells.levels[v] for v in by}, top_level=not isinstance(sd, GP))
         self._which_sd = torch.from_numpy(cells.combination(by)[first])
 
@@ -103,7 +125,9 @@ class RandomEffects:
 
     @property
     def priors(self) -> list[str]:
-        return [f"log sd ~ {self._sd.priors[0]}" if isinstance(self._sd, GaussianProcess) else f"sd {self._sd}"]
+        return [
+            f"log sd ~ {self._sd.priors[0]}" if isinstance(self._sd, GaussianProcess) else f"sd {self._sd}"
+        ]
 
     def sample(self, linear: Tensor) -> Tensor:
         """The effects for each grid cell, given what they are added to."""

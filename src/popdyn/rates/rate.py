@@ -80,7 +80,11 @@ class Rate:
 
     def over(self, defaults: "Rate") -> "Rate":
         """This rate, with what it leaves unsaid taken from `defaults`."""
-        if self.prior is not None or self.link_prior is not None or self.link not in (None, defaults.link or self.link):
+        if (
+            self.prior is not None
+            or self.link_prior is not None
+            or self.link not in (None, defaults.link or self.link)
+        ):
             defaults = defaults.replace(prior=None, link_prior=None)
         if self.bounds is not None or self.link not in (None, "logit"):
             defaults = defaults.replace(link=None, bounds=None)
@@ -90,8 +94,12 @@ class Rate:
     def completed(self) -> "Rate":
         """With the general defaults for all that is still unsaid."""
         link = self.the_link()
-        prior = {"log": "LogNormal(0, 1.5)", "identity": "Normal(0, 10)"}.get(link.name, f"Uniform({link.low:g}, {link.high:g})")
-        general = Rate("~ 1", link=link.name, prior=prior, slope="Normal(0, 1.5)", sd="HalfNormal(1)", gp=GP())
+        prior = {"log": "LogNormal(0, 1.5)", "identity": "Normal(0, 10)"}.get(
+            link.name, f"Uniform({link.low:g}, {link.high:g})"
+        )
+        general = Rate(
+            "~ 1", link=link.name, prior=prior, slope="Normal(0, 1.5)", sd="HalfNormal(1)", gp=GP()
+        )
         if link.name == "multinomial":
             general = general.replace(formula="~ state:to", prior=None, link_prior="Normal(0, 1.5)")
         return self.over(general).replace(link=link.name)
@@ -105,5 +113,7 @@ def as_rate(value: Rate | str | float, name: str) -> Rate:
     if isinstance(value, Rate):
         return value
     if isinstance(value, bool) or not isinstance(value, str | int | float):
-        raise InputError(f"Rate '{name}': give a formula, a number or a Rate, not {value!r}. A prior goes in Rate(prior=...).")
+        raise InputError(
+            f"Rate '{name}': give a formula, a number or a Rate, not {value!r}. A prior goes in Rate(prior=...)."
+        )
     return Rate(value)

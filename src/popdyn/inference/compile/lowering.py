@@ -15,11 +15,22 @@ from popdyn.inference.compile import machine as m
 from popdyn.inference.compile.graph import Scalars, UnsupportedError
 
 # Their results do not depend on the values of their arguments.
-SHAPE_ONLY = {"empty_like", "full_like", "ones_like", "zeros_like", "new_empty", "new_full", "new_ones", "new_zeros"}
+SHAPE_ONLY = {
+    "empty_like",
+    "full_like",
+    "ones_like",
+    "zeros_like",
+    "new_empty",
+    "new_full",
+    "new_ones",
+    "new_zeros",
+}
 
 # They only move elements, so they are run on the nodes' numbers. Listed: the arguments that are moved.
 MOVES: dict[str, tuple[int, ...]] = {
-    **dict.fromkeys(["cat", "stack", "clone", "flip", "gather", "index", "index_select", "masked_select"], (0,)),
+    **dict.fromkeys(
+        ["cat", "stack", "clone", "flip", "gather", "index", "index_select", "masked_select"], (0,)
+    ),
     **dict.fromkeys(["repeat", "roll", "take", "tril", "triu", "diag_embed"], (0,)),
     "index_copy": (0, 3),
 }
@@ -93,7 +104,9 @@ def _index_put(x: Scalars, indices: Any, new: Scalars, accumulate: bool = False)
     return x.at(ids.reshape(x.ids.shape))
 
 
-def _cross_entropy(logits: Scalars, target: Scalars, weight: Any = None, up: Any = None, reduction: int = 1) -> Scalars:
+def _cross_entropy(
+    logits: Scalars, target: Scalars, weight: Any = None, up: Any = None, reduction: int = 1
+) -> Scalars:
     if weight is not None or up is not None or reduction:
         raise UnsupportedError("a weighted or reduced cross entropy")
     return logits.op(m.SOFTPLUS) - logits * target
@@ -177,7 +190,9 @@ RULES: dict[str, Callable[..., Scalars]] = {
     "_log_softmax": lambda x, dim, _: x - _logsumexp(x, dim, True),
     "_softmax": lambda x, dim, _: (x - _logsumexp(x, dim, True)).op(m.EXP),
     "addmm": lambda z, x, y, beta=1, alpha=1: z * beta + _matmul(x, y) * alpha,
-    "index_add": lambda x, dim, index, new, alpha=1: x.add_at(_places(x).index_select(dim, index).numpy(), new * alpha),
+    "index_add": lambda x, dim, index, new, alpha=1: x.add_at(
+        _places(x).index_select(dim, index).numpy(), new * alpha
+    ),
     "scatter_add": lambda x, dim, index, new: x.add_at(
         _places(x).gather(dim, index).numpy(), new.at(new.ids[tuple(map(slice, index.shape))])
     ),

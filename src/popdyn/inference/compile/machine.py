@@ -45,7 +45,9 @@ def _log_ndtr(x: float) -> float:
     if x > -35:
         return math.log(0.5 * math.erfc(-x / math.sqrt(2)))
     r = 1 / (x * x)  # erfc underflows: use the asymptotic series
-    return -0.5 * x * x - math.log(-x) - _LOG_ROOT_TWO_PI + math.log1p(-r * (1 - r * (3 - r * (15 - 105 * r))))
+    return (
+        -0.5 * x * x - math.log(-x) - _LOG_ROOT_TWO_PI + math.log1p(-r * (1 - r * (3 - r * (15 - 105 * r))))
+    )
 
 
 @inlined
@@ -178,7 +180,14 @@ def backward(blocks: Array, left: Array, right: Array, slots: Array, adjoints: A
 
 @kernel
 def value_and_gradient(
-    blocks: Array, left: Array, right: Array, result: int, slots: Array, adjoints: Array, point: Array, gradient: Array
+    blocks: Array,
+    left: Array,
+    right: Array,
+    result: int,
+    slots: Array,
+    adjoints: Array,
+    point: Array,
+    gradient: Array,
 ) -> float:
     """The value in slot `result`, with its gradient in the leading inputs, which `point` sets."""
     for i in range(len(point)):
@@ -193,7 +202,9 @@ def value_and_gradient(
 
 
 @kernel
-def values(blocks: Array, left: Array, right: Array, results: Array, slots: Array, points: Array, out: Array) -> None:
+def values(
+    blocks: Array, left: Array, right: Array, results: Array, slots: Array, points: Array, out: Array
+) -> None:
     """The values in the slots `results`, for each row of `points`."""
     for row in range(len(points)):
         for i in range(points.shape[1]):
@@ -237,15 +248,20 @@ def simplify(ops: Array, left: Array, right: Array, constants: Array, bits: Arra
             if ops[a] == CONSTANT and ops[b] == CONSTANT:
                 constants[node] = _value(op, constants[a], constants[b]) + 0.0
                 ops[node], a, b = CONSTANT, 0, 0
-            elif (same := _identity(op, a, b, ops, left)) >= 0:
-                alias[node] = same
+            elif _identity(op, a, b, ops, left) >= 0:
+                alias[node] = _identity(op, a, b, ops, left)
                 continue
         left[node], right[node] = a, b
         key = (bits[node] ^ (bits[node] >> 32)) + (a * 1_000_003 + b) * 31 + ops[node]
         place = ((key * 6364136223846793005) >> 32) & mask
         while table[place] >= 0 and alias[node] == node:
             other = table[place]
-            if ops[other] == ops[node] and left[other] == a and right[other] == b and bits[other] == bits[node]:
+            if (
+                ops[other] == ops[node]
+                and left[other] == a
+                and right[other] == b
+                and bits[other] == bits[node]
+            ):
                 alias[node] = other
             place = (place + 1) & mask
         if alias[node] == node:

@@ -1,0 +1,114 @@
+"""The falcon's life cycles, priors and variants."""
+
+import pandas as pd
+
+import popdyn
+from popdyn import LifeCycle, Rate
+
+VARIANTS = {
+    "ipm": "the paper's IPM of males",
+    "cjs": "the marked birds alone, with every rate by sex and origin",
+    "ipm-immigration": "the paper's IPM with immigration",
+    "ipm-by-origin": "wild and hacked birds kept apart; for forecasts and tLTRE",
+}
+
+ORIGINS = ["wild", "hacked"]
+
+
+def _fates(stage: str, survival: str, recruitment: str) -> dict[str, str]:
+    return {
+        f"{stage} -> nonbreeder": f"{survival} * (1 - {recruitment})",
+        f"{stage} -> breeder": f"{survival} * {recruitment}",
+    }
+
+
+_BREEDERS = {
+    "breeder -> nonbreeder": "s_breeder * psi_breeder",
+    "breeder -> breeder": "s_breeder * (1 - psi_breeder)",
+}
+
+_LIFE = LifeCycle(
+    _fates("first", "s_first", "psi_first")
+    | _fates("nonbreeder", "s_nonbreeder", "psi_nonbreeder")
+    | _BREEDERS,
+    offspring={"breeder -> first": "fecundity / 2"},
+    detection={"nonbreeder -> nonbreeder": "p_nonbreeder", "breeder -> breeder": "p_breeder"},
+    marking={f"{stage} -> {stage}": 1 for stage in ("first", "nonbreeder", "breeder")},
+)
+
+MARKED = _LIFE.with_recovery("recovery").with_emigration("emigration")
+
+BY_ORIGIN = _LIFE.by("origin", ORIGINS, born="wild").with_emigration("emigration")
+
+# The paper draws both the wild and the hacked flows from the whole pool of non-breeders, and so counts it twice.
+AS_PUBLISHED = LifeCycle(
+    _fates("first:wild", "s_first", "psi_first")
+    | _fates("first:hacked", "s_first", "psi_first")
+    | _fates("nonbreeder", "s_nonbreeder", "psi_nonbreeder(origin='wild')")
+    | _BREEDERS,
+    extra_flows=_fates("nonbreeder", "s_nonbreeder", "psi_nonbreeder(origin='hacked')"),
+    offspring={"breeder -> first:wild": "fecundity / 2"},
+    traits={f"first:{origin}": {"origin": origin} for origin in ORIGINS},
+    stages=["first:wild", "first:hacked", "nonbreeder", "breeder"],
+).with_emigration("emigration")
+
+
+def _yearly(means: str = "1", effects: str = "1", prior: str | None = None) -> Rate:
+    return Rate(f"~ {means} + ({effects} | time)", prior=prior, sd="HalfNormal(2)")
+
+
+CJS_PRIORS = {
+    f"{kind}_{stage}": _yearly("sex:origin", "sex:origin")
+    for kind in ("s", "psi")
+    for stage in ("first", "nonbreeder", "breeder")
+} | {name: _yearly("sex:origin:effort", "sex:origin") for name in ("p_nonbreeder", "p_breeder")}
+
+IPM_PRIORS = {
+    "s_first": _yearly("sex:origin", "sex:origin"),
+    "s_nonbreeder": _yearly(),
+    "s_breeder": _yearly(),
+    "psi_first": _yearly("sex", "sex"),
+    "psi_nonbreeder": _yearly("sex:origin", "sex:origin"),
+    "psi_breeder": _yearly(),
+    "p_nonbreeder": _yearly("origin:effort", "origin"),
+    "p_breeder": _yearly("effort"),
+    "emigration": _yearly(),
+    "fecundity": _yearly("manage", prior="Uniform(0, 5)"),
+    "breeders_size": Rate(prior="Uniform(0, 50)"),
+}
+
+
+def build(data: popdyn.FieldData, variant: str) -> popdyn.Model:
+    histories = data["histories"].with_levels(sex=["female", "male"], origin=ORIGINS)
+    covariates = pd.DataFrame({"effort": data.factor("effort", ["high", "low"])})
+    if variant == "cjs":
+        return popdyn.Model(MARKED, CJS_PRIORS, [histories], covariates=covariates)
+
+    cycle = BY_ORIGIN if variant == "ipm-by-origin" else AS_PUBLISHED
+    breeders, nonbreeders = (
+        [s for s in cycle.stages if s.startswith(kind)] for kind in ("breeder", "nonbreeder")
+    )
+    arriving = ["breeder", "nonbreeder"] if variant == "ipm-immigration" else []
+    return popdyn.Model(
+        MARKED,
+        IPM_PRIORS | {f"immigration_{stage}": _yearly(prior="HalfNormal(1)") for stage in arriving},
+        data=[
+            histories,
+            popdyn.Counts(data["breeders"], stages=breeders, family="negative_binomial", name="breeders"),
+            popdyn.Counts(data["nonbreeders"], stages=nonbreeders, name="nonbreeders"),
+            popdyn.Counts(data["first_years"], stages="first:wild", name="first_years"),
+            popdyn.Productivity(data["young"], rate="fecundity", stages=breeders),
+        ],
+        population=popdyn.Population(
+            initial={},
+            cycle=cycle,
+            census="post-breeding",
+            group={"sex": "male"},
+            releases={"first:hacked": data["released"]},
+            immigration=[
+                popdyn.Immigration(stage, rate=f"immigration_{stage}", per=stage) for stage in arriving
+            ],
+            classes={"First": ["first:wild", "first:hacked"], "Nonbreeder": nonbreeders},
+        ),
+        covariates=covariates.assign(manage=data.factor("manage", ["after", "before"])),
+    )

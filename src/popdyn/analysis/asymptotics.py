@@ -1,0 +1,2 @@
+def asymptotics() -> None:
+    raise NotImplementedError

@@ -1,0 +1,2 @@
+def gof() -> None:
+    raise NotImplementedError

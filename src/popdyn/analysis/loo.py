@@ -1,0 +1,6 @@
+def log_likelihood() -> None:
+    raise NotImplementedError
+
+
+def loo() -> None:
+    raise NotImplementedError

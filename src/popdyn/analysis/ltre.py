@@ -1,0 +1,2 @@
+def ltre() -> None:
+    raise NotImplementedError

@@ -1,0 +1,98 @@
+"""Tables of estimates, and a plain account of whether they can be trusted."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from popdyn.analysis.draws import Draws, flatten
+from popdyn.errors import InputError
+from popdyn.inference.diagnostics import MAX_RHAT, MIN_ESS, rhat_and_ess, varies
+
+SAMPLERS = ("nuts", "hmc")
+TOLERABLE_DIVERGENCES = 0.01
+
+
+def hdi(values: NDArray[Any], probability: float) -> NDArray[np.float64]:
+    """(2, ...): the ends of the narrowest interval with that share of (draw, ...) values."""
+    if not 0 < probability < 1:
+        raise InputError(f"An interval's probability is between 0 and 1, not {probability}.")
+    ordered, span = np.sort(values, axis=0), int(probability * len(values))
+    with np.errstate(invalid="ignore"):
+        start = np.nan_to_num(ordered[span:] - ordered[: len(values) - span], nan=np.inf).argmin(axis=0)
+    return np.take_along_axis(ordered, np.stack([start, start + span]), axis=0)
+
+
+def summarise(
+    draws: Draws, sampled: bool, estimates: pd.DataFrame | None, probability: float = 0.95
+) -> pd.DataFrame:
+    """One row for each quantity. R-hat and ESS are only for draws that were `sampled` by Markov chains."""
+    labels, values = flatten(draws)
+    pooled = values.reshape(-1, len(labels))
+    rhat, ess = rhat_and_ess(values) if sampled else np.full((2, len(labels)), np.nan)
+    constant = ~varies(values) & np.isfinite(pooled).all(axis=0)
+    with np.errstate(invalid="ignore", over="ignore"):
+        columns = {
+            "mean": np.where(constant, pooled[0], pooled.mean(axis=0)),
+            "sd": np.where(constant, 0.0, pooled.std(axis=0, ddof=1)),
+            "median": np.median(pooled, axis=0),
+            **dict(zip(("lower", "upper"), hdi(pooled, probability), strict=True)),
+        }
+    table = pd.DataFrame(columns | {"ess_bulk": ess, "rhat": rhat}, index=pd.Index(labels, name="parameter"))
+    if estimates is not None:
+        known = estimates.reindex(table.index)
+        table["mean"], table["median"], table["sd"] = known["estimate"], known["estimate"], known["se"]
+    return table
+
+
+def convergence(table: pd.DataFrame) -> dict[str, Any]:
+    """The worst R-hat and ESS of a summary, and where they are."""
+    rhat, ess = table["rhat"].dropna(), table["ess_bulk"].dropna()
+    if rhat.empty or ess.empty:
+        return {}
+    return {
+        "max_rhat": rhat.max(),
+        "max_rhat_of": rhat.idxmax(),
+        "min_ess": ess.min(),
+        "min_ess_of": ess.idxmin(),
+    }
+
+
+def cautions(run: Mapping[str, Any]) -> list[str]:
+    """Each reason not to rely on a fit, in plain words. A method adds its own under `cautions`."""
+    found = list(run.get("cautions", ()))
+    if not run.get("complete", True):
+        found.append(f"The run was interrupted: this fit is incomplete, with {run['draws']:,} draws.")
+    if run["method"] in SAMPLERS and "max_rhat" not in run:
+        found.append("The chains have not converged: they did not move at all.")
+    if run.get("max_rhat", 1) > MAX_RHAT:
+        found.append(
+            f"The chains have not converged: they disagree on {run['max_rhat_of']} (R-hat {run['max_rhat']:.3f}; "
+            f"it should be at most {MAX_RHAT}). Run more draws, or simplify what the data cannot support."
+        )
+    if run.get("min_ess", MIN_ESS) < MIN_ESS:
+        found.append(
+            f"The draws of {run['min_ess_of']} are worth only {run['min_ess']:.0f} independent ones (ESS; it "
+            f"should be at least {MIN_ESS}), so its interval is not precise. Run more draws."
+        )
+    if (share := run.get("divergences", 0) / run["draws"]) >= TOLERABLE_DIVERGENCES:
+        found.append(
+            f"{share:.1%} of the draws diverged: the sampler could not enter some part of the posterior, so the "
+            "estimates may be biased. Raise target_accept, or give weakly informed sds tighter priors."
+        )
+    return found
+
+
+def verdict(run: Mapping[str, Any]) -> str:
+    """One line on what kind of answer a fit is."""
+    method = run["method"]
+    if method in SAMPLERS:
+        state = "Not reliable" if cautions(run) else "Converged"
+        figures = f"R-hat at most {run.get('max_rhat', np.nan):.3f}, ESS at least {run.get('min_ess', 0):.0f}"
+        return f"{state}: {figures}, {run['divergences']} of {run['draws']:,} draws diverged."
+    if method == "svi":
+        return f"Approximate (SVI, Pareto k-hat {run['k_hat']:.2f}): for exploring. Make final runs with nuts or hmc."
+    kind = "Maximum likelihood" if method == "mle" else "Posterior mode"
+    return f"{kind}; standard errors and intervals are from a normal approximation."

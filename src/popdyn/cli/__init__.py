@@ -1,0 +1,70 @@
+"""The command: it parses, calls the library and prints. Commands import the library only when they run."""
+
+import errno
+import sys
+import warnings
+from typing import Annotated, Any
+
+import typer
+
+import popdyn
+from popdyn.cli import check, compare, fit, listing, new, project, report, simulate, study
+from popdyn.errors import InputError, PopdynWarning
+
+app = typer.Typer(
+    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+)
+app.command("list")(listing.list_plugins)
+for command in (
+    check.check,
+    fit.fit,
+    report.report,
+    compare.compare,
+    project.project,
+    simulate.simulate,
+    study.study,
+    new.new,
+):
+    app.command()(command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(popdyn.__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Bayesian wildlife demography: survival, breeding, immigration and abundance."""
+
+
+def _show_warning(message: Any, category: type[Warning], *_: Any) -> None:
+    if issubclass(category, PopdynWarning):
+        print(f"Warning: {message}", file=sys.stderr)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Exit with 0 when done, 2 on bad input, and 1 on anything else."""
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning  # type: ignore[assignment]
+        try:
+            app(arguments, prog_name="popdyn")
+        except InputError as error:
+            print(f"Error: {error}", file=sys.stderr)
+            sys.exit(2)
+        except OSError as error:
+            full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+            print(
+                f"Error: {'the disk is full. Earlier results are whole.' if full else error}", file=sys.stderr
+            )
+            sys.exit(1)
+        except SystemExit as stop:
+            if stop.code != 130:
+                raise
+            print("Interrupted.", file=sys.stderr)
+            sys.exit(1)

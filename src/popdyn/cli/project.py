@@ -1,0 +1,2 @@
+def project() -> None:
+    raise NotImplementedError

@@ -1,0 +1,131 @@
+"""The stages' sizes at the first census."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from popdyn.data.counts import Counts
+from popdyn.errors import InputError, unknown
+from popdyn.lifecycle.expression import INTERVAL, evaluate, parse, refs, text
+from popdyn.lifecycle.flows import Flow, projection_matrix
+from popdyn.likelihoods.population import Population, StableStages
+from popdyn.likelihoods.term import Setting, State
+from popdyn.likelihoods.weights import Weights
+from popdyn.rates.parameter import Parameter
+from popdyn.rates.priors import looks_like_prior
+
+
+def stable_sizes(
+    stable: StableStages,
+    population: Population,
+    stages: Sequence[str],
+    flows: Sequence[Flow],
+    counts: Sequence[Counts],
+) -> dict[str, float]:
+    """The dominant eigenvector at the typical rates, scaled to the first count."""
+    if not counts:
+        raise InputError("Initial sizes from the stable stage distribution need counts to scale them to.")
+    numbers = [entry.into for entry in population.immigration if entry.number is not None]
+    flows = [
+        *flows,
+        *(Flow(s, into, float(stable.immigration), "immigration") for s in stages for into in numbers),
+    ]
+    typical = {INTERVAL: 1.0, **stable.rates}
+    mentioned = refs(*(flow.weight for flow in flows))
+    for name in {ref.name for ref in mentioned} - set(typical):
+        raise InputError(f"The stable stage distribution needs a typical value of '{name}'.")
+    weights = [evaluate(flow.weight, {ref: typical[ref.name] for ref in mentioned}) for flow in flows]
+    values, vectors = np.linalg.eig(
+        projection_matrix(stages, flows, torch.tensor(weights, dtype=torch.float64)).numpy()
+    )
+    shares = dict(zip(stages, np.abs(vectors[:, values.real.argmax()]).round(14), strict=True))
+    count = counts[0]
+    detection = count.detection if isinstance(count.detection, int | float) else 1.0
+    counted = detection * sum(shares.get(stage, 0.0) for stage in count.stages or stages)
+    if counted == 0:
+        raise InputError(
+            f"{count.place()}: the stable stage distribution has no animals in the stages counted."
+        )
+    first = count.values.mean(axis=1).dropna().iloc[0]
+    return {stage: float(share * first / counted) for stage, share in shares.items()}
+
+
+class InitialSizes:
+    """
+    Attributes:
+        given: the prior, number or expression of each stage that has one.
+    """
+
+    def __init__(
+        self, population: Population, flows: Sequence[Flow], counts: Sequence[Counts], setting: Setting
+    ) -> None:
+        self._stages = stages = setting.stages
+        initial = population.initial
+        # A stage that only holds the year's immigrants gets its first size as it gets the others.
+        arrivals = {e.into for e in population.immigration if e.number is not None} - {
+            flow.target for flow in flows
+        }
+        self.given: dict[str, Any]
+        if isinstance(initial, Mapping):
+            self.given = dict(initial)
+        elif isinstance(initial, StableStages):
+            sizes = stable_sizes(initial, population, stages, flows, counts)
+            self.given = {
+                stage: f"Normal({size:.6g}, {size * initial.cv:.6g})" if size else 0.0
+                for stage, size in sizes.items()
+                if stage not in arrivals
+            }
+        elif initial is not None or counts:
+            prior = (
+                initial if initial is not None else f"HalfNormal({2 * max(_typical(c) for c in counts):.3g})"
+            )
+            self.given = {stage: prior for stage in stages if stage not in arrivals}
+        else:
+            raise InputError("Without counts, the population needs initial sizes: Population(initial={...}).")
+        for stage in set(self.given) - set(stages):
+            raise unknown("stage of the census", stage, stages, "Initial sizes")
+        self.from_immigration = arrivals - set(self.given)
+        self._priors = {
+            stage: Parameter(f"initial.{stage}", value, 1, f"Initial size of '{stage}'", 0)
+            for stage, value in self.given.items()
+            if looks_like_prior(value)
+        }
+        rest = [
+            parse(0 if s in self._priors else self.given.get(s, 0), f"Initial size of '{s}'") for s in stages
+        ]
+        for stage, size in zip(stages, rest, strict=True):
+            if isinstance(size, float) and size < 0:
+                raise InputError(f"Initial size of '{stage}': {size:g} is negative.")
+        self._rest = Weights(
+            rest, setting.census_times[:1], setting.covariates, "the population", setting.group
+        )
+        self.requests = self._rest.requests
+
+    def sample(self, state: State, generic: bool = False) -> Tensor:
+        """(stage,), before releases."""
+        sizes = torch.zeros(len(self._stages), 1, dtype=torch.float64)
+        parts = [
+            size if stage not in self._priors else size + 10 if generic else self._priors[stage].sample()
+            for stage, size in zip(self._stages, sizes, strict=True)
+        ]
+        return self._rest(state)[0, 0] + torch.cat(parts)
+
+    def describe(self) -> dict[str, str]:
+        fixed = dict(zip(self._stages, self._rest.expressions, strict=True))
+        return {
+            stage: "the year's immigrants"
+            if stage in self.from_immigration
+            else str(self._priors.get(stage, f"= {text(size)}"))
+            for stage, size in fixed.items()
+        }
+
+
+def _typical(counts: Counts) -> float:
+    """The size of the population that the first counts suggest."""
+    known = isinstance(counts.detection, int | float) and counts.detection > 0
+    return max(1.0, float(counts.values.dropna(how="all").iloc[:3].max().max())) / (
+        float(counts.detection) if known else 0.2
+    )

@@ -1,0 +1,222 @@
+"""The population from census to census.
+
+Abundances are continuous. The flows into a stage are binomial and Poisson counts; their sum is replaced by
+the lognormal with its mean and variance, as in Christian et al. (2024). What must be zero stays zero.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from popdyn.data.counts import Counts
+from popdyn.errors import InputError, unknown
+from popdyn.inference.centring import random_effect
+from popdyn.lifecycle.cycle import LifeCycle
+from popdyn.lifecycle.expression import parse
+from popdyn.lifecycle.flows import Flow, census_flows, projection_matrix
+from popdyn.likelihoods.initial import InitialSizes
+from popdyn.likelihoods.integers import advance_integers, draw_poisson
+from popdyn.likelihoods.population import Population
+from popdyn.likelihoods.term import Setting, State
+from popdyn.likelihoods.weights import Weights
+from popdyn.rates.covariates import Output
+from popdyn.rates.formula import TIME
+from popdyn.rates.parameter import report
+
+Noise = Callable[[str, Tensor, Tensor], Tensor]
+
+
+def population_cycle(population: Population, cycle: LifeCycle) -> LifeCycle:
+    return population.cycle or cycle.unmarked or cycle
+
+
+class Process:
+    """
+    Attributes:
+        stages, occasions: of the censuses.
+        flows: every flow that is proportional to a stage, immigration at a rate included.
+        weights: gives the flows' (..., 1, interval, flow) values.
+        entries: the immigrations that are given as a number.
+        numbers: gives their (..., 1, time, entry) expectations.
+        releases: (time, stage).
+    """
+
+    def __init__(self, population: Population, counts: Sequence[Counts], setting: Setting) -> None:
+        self.population, self.stages, times = population, setting.stages, setting.census_times
+        self.occasions = [setting.covariates.occasions[time] for time in times]
+        if len(times) < 2:
+            raise InputError("A population needs at least two occasions.")
+        self._check_stages()
+        self.cycle = population_cycle(population, setting.cycle)
+        self.flows: list[Flow] = census_flows(self.cycle, population.census)[1]
+        for entry in population.immigration:
+            if entry.rate is not None:
+                rate = parse(entry.rate, f"Immigration into '{entry.into}'")
+                self.flows += [
+                    Flow(stage, entry.into, rate, "immigration") for stage in entry.per or self.stages
+                ]
+        self.initial = InitialSizes(population, self.flows, counts, setting)
+        self.entries = [entry for entry in population.immigration if entry.number is not None]
+
+        where = (setting.covariates, "the population", setting.group)
+        self.weights = Weights([flow.weight for flow in self.flows], times[:-1], *where)
+        arrives = np.array(
+            [
+                [t > 0 or e.into in self.initial.from_immigration for e in self.entries]
+                for t in range(len(times))
+            ],
+            bool,
+        )
+        numbers = [parse(entry.number, f"Immigration into '{entry.into}'") for entry in self.entries]
+        self.numbers = Weights(numbers, times, *where, used=arrives.any(axis=1)[None])
+        self.requests = [*self.weights.requests, *self.numbers.requests, *self.initial.requests]
+        self._arrives = torch.from_numpy(arrives)
+
+        self.releases = torch.zeros(len(times), len(self.stages), dtype=torch.float64)
+        for stage, animals in population.releases.items():
+            self.releases[:, self.stages.index(stage)] = torch.tensor(
+                animals.reindex(self.occasions).fillna(0).to_numpy()
+            )
+        self._source, self._target, self._into = (
+            torch.tensor([self.stages.index(stage) for stage in stages], dtype=torch.long)
+            for stages in (
+                [f.source for f in self.flows],
+                [f.target for f in self.flows],
+                [e.into for e in self.entries],
+            )
+        )
+        binomial = ["fate", "extra", *["birth"] * (population.births == "binomial")]
+        self.binomial = torch.tensor([flow.kind in binomial for flow in self.flows], dtype=torch.bool)
+        self._poisson = torch.tensor(
+            [population.stochastic if e.stochastic is None else e.stochastic for e in self.entries],
+            dtype=torch.bool,
+        )
+        self._random: dict[str, Tensor] = {}
+
+    def _check_stages(self) -> None:
+        population = self.population
+        places = {"Releases": list(population.releases)}
+        places |= {f"Class '{name}'": list(stages) for name, stages in population.classes.items()}
+        places["Immigration"] = [
+            stage for entry in population.immigration for stage in (entry.into, *entry.per)
+        ]
+        for place, stages in places.items():
+            for stage in set(stages) - set(self.stages):
+                raise unknown("stage of the census", stage, self.stages, place)
+
+    def prepare(self, generic: State) -> State:
+        """Find which sizes are random, and return the generic state with abundances."""
+
+        def note(site: str, mean: Tensor, variance: Tensor) -> Tensor:
+            self._random[site] = (variance.flatten() > 1e-14 * mean.flatten()).nonzero()[:, 0]
+            return mean
+
+        state = self._run(generic, self.initial.sample(generic, generic=True), note)
+        assert state.abundance is not None
+        self._present = (state.abundance.sum(-1) > 0).numpy()
+        if self._present.sum() < 2:
+            raise InputError("The population is always empty. Give it initial sizes, releases or immigrants.")
+        return state
+
+    @property
+    def is_random(self) -> bool:
+        return any(len(positions) for positions in self._random.values())
+
+    @property
+    def outputs(self) -> dict[str, Output]:
+        time, stage = {TIME: self.occasions}, {"stage": self.stages}
+        outputs = {
+            "N": Output("abundance", time),
+            "abundance": Output("abundance", stage | time),
+            "lambda": Output("derived", {TIME: self.occasions[:-1]}, self._present[:-1]),
+            "mean_lambda": Output("derived"),
+        }
+        if self.entries:
+            into = {"into": [entry.into for entry in self.entries]} if len(self.entries) > 1 else {}
+            outputs["immigrants"] = Output("abundance", into | time, self._arrives.T.numpy().ravel())
+        return outputs
+
+    def sample(self, state: State) -> State:
+        """Add the population to the running Pyro model."""
+        state = self._run(state, self.initial.sample(state), self._lognormal)
+        for name, value in self.reported(state).items():
+            report(name, value, self.outputs[name].shape)
+        return state
+
+    def reported(self, state: State) -> dict[str, Tensor]:
+        assert state.abundance is not None and state.immigrants is not None
+        total, (start, *_, end) = state.abundance.sum(-1), np.flatnonzero(self._present)
+        values = {
+            "N": total,
+            "abundance": state.abundance.mT,
+            "lambda": total[..., 1:] / (total[..., :-1] + torch.from_numpy(~self._present[:-1])),
+            "mean_lambda": (total[..., end] / total[..., start]) ** (1 / int(end - start)),
+        }
+        return values | ({"immigrants": state.immigrants.mT} if self.entries else {})
+
+    def first_census(self, state: State) -> Tensor:
+        """(stage,) sizes: fresh from their priors, with the state's first immigrants and the releases."""
+        assert state.immigrants is not None
+        return self.initial.sample(state) + self._added(state.immigrants)[0]
+
+    def matrices(self, state: State) -> Tensor:
+        """(..., interval, to, from) projection matrices."""
+        return projection_matrix(self.stages, self.flows, self.weights(state)[..., 0, :, :])
+
+    def _lognormal(self, site: str, mean: Tensor, variance: Tensor) -> Tensor:
+        if not len(random := self._random[site]):
+            return mean
+        centre = mean.flatten()[random]
+        spread = (variance.flatten()[random] / centre**2).log1p()
+        loc = centre.log() - spread / 2
+        sizes = (loc + random_effect(site, loc, spread.sqrt())).exp()
+        return mean.flatten().index_copy(0, random, sizes).reshape(mean.shape)
+
+    def _added(self, immigrants: Tensor) -> Tensor:
+        return self.releases.expand(*immigrants.shape[:-1], -1).index_add(-1, self._into, immigrants)
+
+    def _run(self, state: State, initial: Tensor, noise: Noise) -> State:
+        expected = self.numbers(state)[0] * self._arrives
+        immigrants = noise("population.immigrants", expected, expected * self._poisson)
+        added, weights = self._added(immigrants), self.weights(state)[0]
+        variances = weights * (1 - weights * self.binomial) * self.population.stochastic
+        sizes = [initial + added[0]]
+        for time, moments in enumerate(torch.stack([weights, variances], 1), 1):
+            mean, variance = added.new_zeros(2, len(self.stages)).index_add(
+                1, self._target, moments * sizes[-1][self._source]
+            )
+            sizes.append(noise(f"population.{self.occasions[time]}", mean, variance) + added[time])
+        return State(state.rates, torch.stack(sizes), immigrants)
+
+    def simulate(self, state: State, rng: np.random.Generator, keep_immigrants: bool = False) -> State:
+        """A new course from the state's first census, in whole animals if the population is stochastic."""
+        assert state.abundance is not None and state.immigrants is not None
+        expected = (self.numbers(state)[..., 0, :, :] * self._arrives).numpy()
+        fresh = np.where(self._poisson, draw_poisson(expected, rng), expected)
+        fresh[..., 0, :] = state.immigrants[..., 0, :]
+        immigrants = state.immigrants if keep_immigrants else torch.from_numpy(fresh)
+        added, weights = self._added(immigrants).numpy(), self.weights(state)[..., 0, :, :].numpy()
+        sizes = [state.abundance[..., 0, :].numpy()]
+        if self.population.stochastic:
+            sizes, added = [np.round(sizes[0])], np.round(added)
+        for time in range(1, len(self.occasions)):
+            step = self.advance(
+                sizes[-1], weights[..., time - 1, :], rng if self.population.stochastic else None
+            )
+            sizes.append(step + added[..., time, :])
+        return State(state.rates, torch.from_numpy(np.stack(sizes, -2)), immigrants)
+
+    def advance(
+        self, sizes: NDArray[np.float64], weights: NDArray[np.float64], rng: np.random.Generator | None
+    ) -> NDArray[np.float64]:
+        """(..., stage) sizes one census on, from (..., flow) weights: whole animals, or without `rng` the mean."""
+        source, fate = self._source.numpy(), np.array([flow.kind == "fate" for flow in self.flows])
+        moved = (
+            sizes[..., source] * weights
+            if rng is None
+            else advance_integers(sizes, weights, source, fate, self.binomial.numpy(), rng)
+        )
+        return np.asarray(moved @ np.eye(len(self.stages))[self._target.numpy()])

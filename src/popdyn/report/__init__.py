@@ -1,0 +1,1 @@
+"""What people read of a fit: tables, plots and the HTML page."""

@@ -1,0 +1,137 @@
+"""The file of a fit: ArviZ's groups, and the model with its data. docs/architecture.md gives the format."""
+
+import io
+import json
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from popdyn.analysis.draws import SAMPLE, Draws
+from popdyn.data.counts import Series
+from popdyn.data.marray import MArray
+from popdyn.errors import InputError
+from popdyn.storage.codec import Arrays, decode, encode
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Saved:
+    """The parts of a fit; `model` has the arguments of its `Model`."""
+
+    draws: Draws
+    stats: dict[str, NDArray[Any]]
+    run: dict[str, Any]
+    estimates: pd.DataFrame | None
+    model: dict[str, Any]
+
+
+def _dataset(arrays: Mapping[str, xr.DataArray]) -> xr.Dataset:
+    """One dataset has one set of labels for a dimension, so `time` becomes `time__N` where N's differ."""
+    labels: dict[str, list[Any]] = {}
+    variables = {}
+    for name, values in arrays.items():
+        safe, dims = _safe(name), []
+        for axis in values.dims:
+            own, dim = values[axis].values.tolist(), _safe(str(axis))
+            dims.append(dim if dim not in arrays and labels.setdefault(dim, own) == own else f"{dim}__{safe}")
+            labels[dims[-1]] = own
+        names = {"names": json.dumps([name, *values.dims])}
+        variables[safe + "_" * (safe in variables)] = xr.Variable(
+            dims, values.to_numpy(), values.attrs | names
+        )
+    return xr.Dataset(variables, labels)
+
+
+def _safe(name: str) -> str:
+    return re.sub(r"[^\w-]", "_", name)
+
+
+def _observed(data: Sequence[Any]) -> dict[str, xr.DataArray]:
+    arrays = {}
+    for item in data:
+        occasions = list(item.occasions)
+        if isinstance(item, Series):
+            arrays[item.name] = xr.DataArray(
+                item.values.to_numpy(), {"time": occasions}, ("time", "replicate")
+            )
+        elif isinstance(item, MArray):
+            arrays[item.name] = xr.DataArray(item.counts, {"time": occasions[:-1]}, ("time", "recapture"))
+        else:
+            arrays[item.name] = xr.DataArray(item.codes, {"time": occasions}, ("row", "time"))
+    return arrays
+
+
+def as_tree(saved: Saved) -> xr.DataTree:
+    arrays: Arrays = {}
+    description = json.dumps(
+        {"model": encode(saved.model, arrays), "estimates": encode(saved.estimates, arrays)}
+    )
+    arrays["description"] = np.frombuffer(description.encode(), np.uint8)
+    stats = {name: xr.DataArray(values, dims=SAMPLE) for name, values in saved.stats.items()}
+    groups = {
+        "/": xr.Dataset(
+            attrs={"format": "popdyn fit", "format_version": FORMAT_VERSION, "run": json.dumps(saved.run)}
+        ),
+        "posterior": _dataset(saved.draws),
+        "sample_stats": _dataset(stats),
+        "observed_data": _dataset(_observed(saved.model["data"])),
+        "model": xr.Dataset({name: (f"{name}_size", values) for name, values in arrays.items()}),
+    }
+    return xr.DataTree.from_dict(groups)
+
+
+def to_bytes(saved: Saved) -> bytes:
+    """Made in memory, because HDF5 does not recover from a full disk."""
+    tree = as_tree(saved)
+    packed = {
+        f"/{g}": {name: {"zlib": True} for name, v in tree[g].data_vars.items() if v.size > 1000}
+        for g in ("model", "observed_data")
+    }
+    with io.BytesIO() as buffer:
+        tree.to_netcdf(buffer, engine="h5netcdf", encoding=packed)
+        return buffer.getvalue()
+
+
+def read(path: Path) -> Saved:
+    if not path.is_file():
+        raise InputError(f"{path}: there is no such fit.")
+    try:
+        with xr.open_datatree(path, engine="h5netcdf") as tree:
+            version = tree.attrs["format_version"]
+            if version > FORMAT_VERSION:
+                raise InputError(
+                    f"{path}: its format ({version}) is newer than this popdyn's ({FORMAT_VERSION}). Upgrade popdyn."
+                )
+            return _parts(tree.load())
+    except InputError:
+        raise
+    except (OSError, KeyError, ValueError, TypeError) as error:
+        raise InputError(
+            f"{path}: this is not a fit that popdyn saved, or it is damaged ({error})."
+        ) from None
+
+
+def _parts(tree: xr.DataTree) -> Saved:
+    draws = {}
+    for values in tree["posterior"].to_dataset().data_vars.values():
+        attrs = dict(values.attrs)
+        name, *axes = json.loads(attrs.pop("names"))
+        labels = {
+            axis: values[dim].values.tolist() for axis, dim in zip(axes[2:], values.dims[2:], strict=True)
+        }
+        draws[name] = xr.DataArray(values.to_numpy(), labels, axes, name, attrs)
+    stats, arrays = (
+        {str(name): v.to_numpy() for name, v in tree[group].data_vars.items()}
+        for group in ("sample_stats", "model")
+    )
+    description = json.loads(arrays["description"].tobytes())
+    estimates, model = decode(description["estimates"], arrays), decode(description["model"], arrays)
+    return Saved(draws, stats, json.loads(tree.attrs["run"]), estimates, model)
