@@ -1,2 +1,212 @@
-def ltre() -> None:
-    raise NotImplementedError
+"""The transient life table response experiment of Koons et al. (2016, 2017), for any life cycle.
+
+Realised growth is λ[t] = sum(A[t] p[t]) + (immigrants[t+1] + releases[t+1]) / N[t], with A the projection
+matrix and p the stages' shares. A parameter θi contributes Σj cov(θi, θj) ∂λ/∂θi ∂λ/∂θj to its variance, with
+the sensitivities at the means over time, and Δθi ∂λ/∂θi to a change, with them halfway between the two years.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+import xarray as xr
+from torch import Tensor
+
+from popdyn.analysis.growth import VitalRates, matrix_at, process_of
+from popdyn.analysis.posterior import Posterior
+from popdyn.analysis.tables import Tabular, chosen_years, quantiles
+from popdyn.errors import InputError
+from popdyn.lifecycle.expression import INTERVAL
+from popdyn.likelihoods.joint import Joint
+from popdyn.likelihoods.process import Process
+from popdyn.likelihoods.term import State
+
+WITHIN = "p_within"  # the mix of stages within the classes
+FEW_INTERVALS = 10
+_ROUNDING = 1e-12
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LTRE(Tabular):
+    """What made a population's growth vary. An interval carries the year in which it starts.
+
+    Attributes:
+        contributions: (draw, parameter), to the variance of growth.
+        changes: (draw, time, parameter), to the change in growth from the interval before.
+        sensitivities: (draw, parameter), of growth, at the means over time. Blank for a row of several parts.
+        growth: (draw, time): what the year's rates, structure and arrivals give, without the chance in
+            each animal's fate.
+        error: (draw,): the variance of `growth` less the sum of the contributions, as a share of the former.
+        notes: what was covered, and how well the approximation holds.
+    """
+
+    contributions: xr.DataArray
+    changes: xr.DataArray
+    sensitivities: xr.DataArray
+    growth: xr.DataArray
+    error: xr.DataArray
+    notes: tuple[str, ...]
+
+    def summary(self) -> pd.DataFrame:
+        """Each contribution's median and 90% interval, then the same for its share of their sum."""
+        shares = quantiles(self.contributions / self.contributions.sum("parameter"))
+        shares.columns = pd.Index(["share", "share_q05", "share_q95"])
+        return quantiles(self.contributions).join(shares)
+
+    def yearly(self) -> pd.DataFrame:
+        """The median and 90% interval of each contribution to each change in growth."""
+        return quantiles(self.changes)
+
+
+class _Growth:
+    """λ as a function of one vector: the vital rates, then the arrivals per head, then the stages' shares."""
+
+    def __init__(self, joint: Joint, process: Process, state: State, span: slice) -> None:
+        assert state.abundance is not None and state.immigrants is not None
+        self._process, self._rates = process, VitalRates(joint, process.weights)
+        # Shares of one multinomial cannot change alone, so they make one row.
+        self.rows = [
+            name if name != INTERVAL and joint.layouts[name].link.name == "multinomial" else label
+            for name, label in zip(self._rates.names, self._rates.labels, strict=True)
+        ]
+        omega = "omega" if "omega" not in self._rates.names else "immigrants"
+        self.rows += [omega + f"[{entry.into}]" * (len(process.entries) > 1) for entry in process.entries]
+        self.rows.append("releases" if "releases" not in self._rates.names else "released")
+        released = process.releases.sum(-1, keepdim=True).expand(*state.batch, -1, -1)
+        sizes = state.abundance[:, :-1][:, span]
+        arrivals = torch.cat([state.immigrants, released], -1)[:, 1:][:, span]
+        per_head = torch.cat([arrivals, sizes], -1) / sizes.sum(-1, keepdim=True)
+        self.values = torch.cat([self._rates.values(state)[:, span], per_head], -1)
+        self._classes, self.reference = _classes(process, sizes.flatten(0, 1).nanmedian(0).values)
+
+    def __call__(self, values: Tensor) -> Tensor:
+        rates, stages = len(self._rates.names), len(self.rows)
+        per_stage = matrix_at(self._process, self._rates, values[..., :rates]).sum(-2)
+        return (per_stage * values[..., stages:]).sum(-1) + values[..., rates:stages].sum(-1)
+
+    def effects(self, at: Tensor, step: Tensor) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+        """Each row's first-order effect on λ of a step from `at`, and the sensitivities behind them."""
+        with torch.enable_grad():
+            point = at.detach().clone().requires_grad_()
+            slope = torch.autograd.grad(self(point).sum(), point)[0]
+        effects: dict[str, Any] = defaultdict(float)
+        slopes = {}
+        for column, row in enumerate(self.rows):
+            effects[row] = effects[row] + slope[..., column] * step[..., column]
+            if self.rows.count(row) == 1:
+                slopes[row] = slope[..., column]
+        share, slope, step = (x[..., len(self.rows) :] for x in (at, slope, step))
+
+        def of_class(stages: Sequence[str]) -> tuple[Tensor, Tensor]:
+            """The sensitivity to a class whose mix of stages stays as it is, and the step in its share."""
+            members = [self._process.stages.index(stage) for stage in stages]
+            mix = share[..., members] + 1e-300  # an empty class has an even mix
+            return (slope[..., members] * (mix / mix.sum(-1, keepdim=True))).sum(-1), step[..., members].sum(
+                -1
+            )
+
+        rest = (slope * step).sum(-1)
+        for name, stages in self._classes.items():
+            own, moved = of_class(stages)
+            row = f"p{name}" if f"p{name}" not in self.rows else f"p[{name}]"
+            slopes[row] = own - of_class(self.reference)[0]
+            effects[row] = slopes[row] * moved
+            rest = rest - effects[row]
+        return {**effects, WITHIN: rest}, slopes
+
+
+def _classes(process: Process, sizes: Tensor) -> tuple[dict[str, list[str]], list[str]]:
+    """The classes, and the stages of the reference: those in no class, or else the largest class."""
+    given = process.population.classes or {stage: [stage] for stage in process.stages}
+    classes = {name: list(stages) for name, stages in given.items() if stages}
+    members = [stage for stages in classes.values() for stage in stages]
+    for stage in {stage for stage in members if members.count(stage) > 1}:
+        raise InputError(f"Stage '{stage}' is in more than one of the population's classes.")
+    if reference := [stage for stage in process.stages if stage not in members]:
+        return classes, reference
+    size = dict(zip(process.stages, sizes.tolist(), strict=True))
+    reference = classes.pop(max(classes, key=lambda name: sum(size[stage] for stage in classes[name])))
+    return classes, reference
+
+
+def _span(process: Process, state: State, years: Sequence[Any] | None) -> slice:
+    """Growth means nothing in a population of less than one animal, so the default is the longest run without."""
+    assert state.abundance is not None
+    total, labels = state.abundance.sum(-1)[:, :-1], process.occasions[:-1]
+    empty = ((total == 0).any(0) | (total.nanmedian(0).values < 1)).numpy()
+    years = process.population.ltre_years if years is None else years
+    if years is None:
+        start, stop = max(pairwise([-1, *np.flatnonzero(empty), len(empty)]), key=lambda run: run[1] - run[0])
+        span = slice(start + 1, stop)
+    else:
+        span = chosen_years(years, labels, "The tLTRE")
+    for label in np.array(labels, object)[span][empty[span]]:
+        raise InputError(f"The tLTRE cannot cover {label}: the population is then less than one animal.")
+    if (count := len(labels[span])) < 2:
+        raise InputError(
+            f"Too few years for a tLTRE: a variance needs two intervals (three censuses), and it has {count}."
+        )
+    return span
+
+
+def ltre(posterior: Posterior, years: Sequence[Any] | None = None, *, draws: int | None = None) -> LTRE:
+    """Split the variation in realised growth among vital rates, arrivals and population structure.
+
+    What does not vary, or has no effect on the next year's growth, gets no row.
+
+    Args:
+        years: the first and last interval; by default the population's `ltre_years`, or else all in
+            which there is at least one animal.
+        draws: the most to use; by default all.
+    """
+    process, state = process_of(posterior.joint, "A tLTRE"), posterior.state(draws)
+    span = _span(process, state, years)
+    growth, times = _Growth(posterior.joint, process, state, span), process.occasions[:-1][span]
+    values = growth.values
+    mean = values.mean(1, keepdim=True)
+    effects, slopes = growth.effects(mean, values - mean)
+    changes = growth.effects((values[:, 1:] + values[:, :-1]) / 2, values.diff(dim=1))[0]
+    realised = growth(values)
+    noise = _ROUNDING * realised.abs().amax(1, keepdim=True)
+    rows = [row for row in effects if any((part[row].abs() > noise).any() for part in (effects, changes))]
+    if not rows:
+        raise InputError("There is nothing for a tLTRE to explain: growth is the same in every year.")
+
+    parts = torch.stack([effects[row] for row in rows], -1)
+    contributions = (parts * parts.sum(-1, keepdim=True)).sum(1) / (len(times) - 1)
+    error = (1 - contributions.sum(-1) / realised.var(1)).numpy()
+    blank = torch.full_like(mean[..., 0], torch.nan)
+    by_row = {"parameter": rows}
+    return LTRE(
+        _labelled(contributions, by_row),
+        _labelled(torch.stack([changes[row] for row in rows], -1), {"time": times[1:]} | by_row),
+        _labelled(torch.cat([slopes.get(row, blank) for row in rows], -1), by_row),
+        _labelled(realised, {"time": times}),
+        xr.DataArray(error, dims="draw"),
+        _notes(times, error, growth.reference if rows[-1] not in growth.rows else []),
+    )
+
+
+def _labelled(values: Tensor, axes: dict[str, Any]) -> xr.DataArray:
+    return xr.DataArray(values.numpy(), axes, ("draw", *axes))
+
+
+def _notes(times: Sequence[Any], error: np.ndarray, reference: Sequence[str]) -> tuple[str, ...]:
+    low, middle, high = np.nanquantile(error, [0.05, 0.5, 0.95]).round(3) + 0.0
+    notes = [
+        f"Contributions to the variance of growth over the {len(times)} intervals that start in {times[0]} to "
+        f"{times[-1]}.",
+        f"The approximation leaves out {middle:.1%} of that variance (90% interval {low:.1%} to {high:.1%}).",
+    ]
+    if reference:
+        notes.append(
+            f"A row p... is a class's share of the population, at the cost of {', '.join(reference)}."
+        )
+    if len(times) < FEW_INTERVALS:
+        notes.append("So few intervals describe these years only, and not what drives the population.")
+    return tuple(notes)

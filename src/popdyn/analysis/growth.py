@@ -1,0 +1,94 @@
+"""A population's flows as a function of plain vital rates, so that autograd can give sensitivities."""
+
+from collections import Counter
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from popdyn.errors import InputError
+from popdyn.lifecycle.expression import INTERVAL, Ref, evaluate, refs
+from popdyn.lifecycle.flows import projection_matrix
+from popdyn.likelihoods.joint import Joint
+from popdyn.likelihoods.process import Process
+from popdyn.likelihoods.term import State
+from popdyn.likelihoods.weights import Weights, gather
+from popdyn.rates.formula import TIME
+
+
+def process_of(joint: Joint, analysis: str) -> Process:
+    if joint.process is None:
+        raise InputError(f"{analysis} needs a population model, and this model has none. Add counts to it.")
+    return joint.process
+
+
+class VitalRates:
+    """The distinct series of values that some expressions take from a model's rates.
+
+    Mentions of a rate that always have the same value, as tied rates do, are one series.
+
+    Attributes:
+        names, labels, levels, shifts: of each series: its rate, such as "s"; its label, such as "s[wild]";
+            the levels of its factors; and how many occasions later it is taken.
+        cells: for each series, its (time,) positions among its rate's values.
+        column: the series that each mention stands for.
+    """
+
+    def __init__(self, joint: Joint, weights: Weights) -> None:
+        self.expressions = weights.expressions
+        self.names: list[str] = []
+        self.levels: list[dict[str, str]] = []
+        self.shifts: list[int] = []
+        self.cells: list[Tensor] = []
+        self.column: dict[Ref, int] = {}
+        self._intervals = torch.from_numpy(np.append(joint.setting.covariates.intervals, 1.0)[weights.times])
+        found: dict[tuple[object, ...], int] = {}
+        cells_of = {request.ref: request.cells[0] for request in weights.requests}
+        order = [*joint.layouts, *joint.ties, INTERVAL]
+        for ref in sorted(refs(*self.expressions), key=lambda ref: order.index(ref.name)):
+            name, cells = joint.ties.get(ref.name, ref.name), cells_of.get(ref, torch.zeros(0))
+            self.column[ref] = found.setdefault((name, *cells.tolist()), len(found))
+            if len(found) > len(self.names):
+                self.names.append(name)
+                self.cells.append(cells)
+                self.shifts.append(ref.shift)
+                self.levels.append({} if name == INTERVAL else _levels(joint, name, int(cells[-1])))
+        self.labels = self._label()
+
+    def _label(self) -> list[str]:
+        """A label has only what tells its series from the rate's others."""
+        parts = []
+        for name, levels in zip(self.names, self.levels, strict=True):
+            others = [other for n, other in zip(self.names, self.levels, strict=True) if n == name]
+            parts.append((name, *(v for k, v in levels.items() if any(o[k] != v for o in others))))
+        repeats, labels = Counter(parts), []
+        for part, shift in zip(parts, self.shifts, strict=True):
+            marks = [*part[1:], *[f"t+{shift}"] * (shift > 0 and repeats[part] > 1)]
+            labels.append(part[0] + (f"[{','.join(marks)}]" if marks else ""))
+        return labels
+
+    def values(self, state: State) -> Tensor:
+        """(..., time, series)."""
+        shape = (*state.batch, len(self._intervals))
+        series = [
+            (self._intervals if name == INTERVAL else gather(state.rates[name], cells)).expand(shape)
+            for name, cells in zip(self.names, self.cells, strict=True)
+        ]
+        return torch.stack(series, -1) if series else torch.zeros(*shape, 0, dtype=torch.float64)
+
+    def weights(self, values: Tensor) -> Tensor:
+        """(..., expression), from (..., series) values."""
+        given = {ref: values[..., column] for ref, column in self.column.items()}
+        zero = values.sum(-1) * 0
+        weights = [zero + evaluate(expression, given, torch) for expression in self.expressions]
+        return torch.stack(weights, -1) if weights else values[..., :0]
+
+
+def _levels(joint: Joint, name: str, cell: int) -> dict[str, str]:
+    cells = joint.layouts[name].cells
+    return {axis: str(cells.table[axis].iloc[cell]) for axis in cells.axes if axis != TIME}
+
+
+def matrix_at(process: Process, rates: VitalRates, values: Tensor) -> Tensor:
+    """(..., to, from) projection matrices, from (..., series) values."""
+    return projection_matrix(process.stages, process.flows, rates.weights(values))

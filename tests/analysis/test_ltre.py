@@ -1,0 +1,128 @@
+import numpy as np
+import pytest
+from unfitted import counted, from_prior
+
+import popdyn
+from popdyn import InputError, LifeCycle, Population, Rate
+
+YEARLY = Rate("~ (1 | time)", link_prior="Normal(0.5, 0.2)", sd=0.2)
+
+
+@pytest.fixture(scope="module")
+def seal():
+    cycle = popdyn.life_cycle("seal-population")
+    population = Population(
+        "Uniform(50, 100)",
+        immigration=[popdyn.Immigration("In", number="immigration")],
+        classes={"Pb": ["Pb1", "Pb2", "Pb3", "Pb4"], "Nb": ["Nb"]},
+        ltre_years=(2002, 2010),
+    )
+    rates = dict.fromkeys(cycle.rates, YEARLY) | {"immigration": YEARLY.replace(link_prior="Normal(4, 0.1)")}
+    return from_prior(counted(cycle, rates, population, range(2000, 2013)), 5)
+
+
+def seal_series(fit):
+    """(draw, time, parameter), as Christian et al. (2024, section 4.1) define them."""
+    sizes, total = fit["abundance"], fit["N"]
+    series = [fit[name] for name in ("s0", "sN", "sB", "sW")] + [
+        fit["immigrants"].shift(time=-1) / total,
+        sizes.sel(stage=["Pb1", "Pb2", "Pb3", "Pb4"]).sum("stage") / total,
+        sizes.sel(stage="Nb") / total,
+    ]
+    return np.stack([x.sel(time=slice(2002, 2010)).to_numpy()[0] for x in series], -1)
+
+
+def seal_sensitivities(values):
+    s0, sN, sB, sW, omega, pPb, pNb = np.moveaxis(values, -1, 0)
+    breeding, structure = 1 - pPb - pNb, sN - sB - sW * s0 / 2
+    return np.stack(
+        [sW * breeding / 2, pPb + pNb, breeding, s0 * breeding / 2, omega**0, structure, structure], -1
+    )
+
+
+def test_the_seal_has_the_papers_closed_form(seal):
+    result, values = seal.ltre(), seal_series(seal)
+    assert list(result.summary().index) == ["s0", "sN", "sB", "sW", "omega", "pPb", "pNb"]
+    assert list(result.summary().reset_index())[:5] == ["parameter", "median", "q05", "q95", "share"]
+    s0, sN, sB, sW, omega, pPb, pNb = np.moveaxis(values, -1, 0)
+    growth = (sW * s0 / 2 + sB) * (1 - pNb - pPb) + sN * (pNb + pPb) + omega
+    slopes = seal_sensitivities(values.mean(1))
+    parts = np.array([s * (np.cov(v.T) @ s) for v, s in zip(values, slopes, strict=True)])
+    np.testing.assert_allclose(result.growth, growth)
+    np.testing.assert_allclose(result.sensitivities, slopes)
+    np.testing.assert_allclose(result.contributions, parts)
+    np.testing.assert_allclose(result.error, 1 - parts.sum(1) / growth.var(1, ddof=1))
+    halfway = seal_sensitivities((values[:, 1:] + values[:, :-1]) / 2)
+    np.testing.assert_allclose(result.changes, halfway * np.diff(values, axis=1))
+    assert result.yearly().index[0] == (2003, "s0")
+
+
+def test_years_can_be_chosen(seal):
+    assert seal.ltre((2004, 2007)).growth.time.values.tolist() == [2004, 2005, 2006, 2007]
+    assert seal.ltre(range(2004, 2008)).summary().equals(seal.ltre(("2004", 2007.0)).summary())
+
+
+@pytest.mark.parametrize(
+    ("years", "message"),
+    [
+        ((2004, 2004), "Too few years"),
+        ((2004, 2012), "no interval starts in 2012"),
+        ((2007, 2004), "first and the last"),
+        ([2001, 2003, 2007], "first and the last"),
+        (2004, r"as \(first, last\)"),
+    ],
+)
+def test_bad_years_are_refused(seal, years, message):
+    with pytest.raises(InputError, match=message):
+        seal.ltre(years)
+
+
+def test_the_kestrel_has_two_intervals_and_no_structure(kestrel_fit):
+    result = kestrel_fit.ltre()
+    assert set(result.summary().index) == {"s_juv", "s_ad", "fecundity", "immigration"}
+    f = kestrel_fit
+    growth = (f["s_ad"] + f["fecundity"] * f["s_juv"] + f["immigration"]).to_numpy().reshape(-1, 2)
+    np.testing.assert_allclose(result.growth, growth)
+    # Growth is bilinear, so with two intervals the approximation is exact.
+    np.testing.assert_allclose(result.contributions.sum("parameter"), growth.var(1, ddof=1), atol=1e-12)
+    assert "So few intervals" in repr(result)
+
+
+def test_growth_is_that_of_a_deterministic_population_founded_by_releases():
+    cycle = LifeCycle(
+        {"young -> adult": "s_young", "adult -> adult": "s_adult"}, offspring={"adult -> young": "f"}
+    ).by("origin", ["wild", "bred"], born="wild")
+    population = Population(
+        {},
+        census="post-breeding",
+        stochastic=False,
+        releases={"young:bred": {2002: 20, 2003: 5, 2005: 9}},
+        classes={"Young": ["young:wild", "young:bred"]},
+    )
+    rates = {"s_young": YEARLY.replace(formula="~ origin + (1 | time)"), "s_adult": YEARLY, "f": YEARLY}
+    fit = from_prior(counted(cycle, rates, population), 5)
+    result = fit.ltre()
+    np.testing.assert_allclose(result.growth, fit["lambda"].sel(time=slice(2002, None))[0])
+    rows = {"s_young[wild]", "s_young[bred]", "s_adult", "f", "releases", "pYoung", "p_within"}
+    assert set(result.summary().index) == rows
+    np.testing.assert_allclose(result.changes.sum("parameter"), result.growth.diff("time"), atol=0.02)
+    with pytest.raises(InputError, match="cannot cover 2001"):
+        fit.ltre((2001, 2005))
+
+
+def test_without_classes_each_stage_but_the_largest_has_a_row():
+    cycle = LifeCycle({"a -> b": "s", "b -> c": 0.7, "c -> c": 0.9}, offspring={"c -> a": 0.3})
+    population = Population({"a": 5, "b": 5, "c": 90}, census="post-breeding", stochastic=False)
+    fit = from_prior(counted(cycle, {"s": YEARLY}, population), 3)
+    assert list(fit.ltre().summary().index) == ["s", "pa", "pb"]
+    np.testing.assert_allclose(fit.ltre().sensitivities.sel(parameter="pb"), 1.3 * (0.7 - 0.9))
+
+
+def test_constant_growth_and_a_model_without_a_population_are_explained(dipper):
+    cycle = LifeCycle({"a -> a": "s"})
+    with pytest.raises(InputError, match="the same in every year"):
+        from_prior(
+            counted(cycle, {}, Population({"a": 900}, stochastic=False), range(2000, 2003)), 3, s=0.9
+        ).ltre()
+    with pytest.raises(InputError, match="needs a population model"):
+        from_prior(popdyn.build_model("cjs", dipper), 2).ltre()
