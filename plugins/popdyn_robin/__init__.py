@@ -1,0 +1,126 @@
+"""The New Zealand robin: abundance from mark-resight surveys, after McClintock, White & Pryde (2019)."""
+
+import math
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import popdyn
+from popdyn import Rate
+
+VARIANTS = {
+    "zipne-within": "zero-inflated; an animal's sighting rate is drawn anew on each survey",
+    "zipne-across": "zero-inflated; an animal keeps its sighting rate",
+    "ztpne-within": "the older zero-truncated estimator; rates drawn anew on each survey",
+    "ztpne-across": "the older zero-truncated estimator; an animal keeps its sighting rate",
+    "open": "zero-inflated, with the unmarked animals as an open population",
+}
+ESTIMATORS = {"zipne": "zero-inflated", "ztpne": "zero-truncated", "open": "open"}
+
+_SURVIVAL = {"resident -> resident": "phi ** interval"}
+_AWAY = ("gamma_double_prime", "gamma_prime")
+
+CYCLE = popdyn.LifeCycle(
+    _SURVIVAL, detection={"resident": "r"}, marking={"1 -> resident": "w"}
+).with_temporary_emigration(*_AWAY, on_site="g")
+
+TRUNCATED = popdyn.LifeCycle(_SURVIVAL, detection={"resident": 1}).with_temporary_emigration(*_AWAY)
+
+# Probabilities are uniform. The prior of U is LogNormal(log(100), 2.5), and its formula follows the data.
+PRIORS = {"alpha": Rate(prior="Normal(1, 2.5)"), "sigma": Rate(prior="HalfNormal(1)")}
+
+
+def scenario(mean: float = 5.0, tau: float = 1.0, r: float = 0.9) -> dict[str, float]:
+    """The values of the paper's simulations, where an animal's sightings have variance mean * (1 + tau)."""
+    variance = math.log1p(tau / mean)
+    sighting = {"alpha": math.log(mean) - variance / 2, "sigma": math.sqrt(variance), "r": r}
+    return sighting | {"phi": 0.95, "gamma_prime": 0.1, "gamma_double_prime": 0.1, "w": 0.95, "g": 0.9}
+
+
+def example() -> popdyn.Resightings:
+    return popdyn.read_resightings(Path(__file__).parent / "simulated")
+
+
+def load(
+    path: Path,
+    *,
+    unmarked_seen: Sequence[int] = (),
+    unidentified: Sequence[int] = (),
+    known_marks: Sequence[int] = (),
+    by: Sequence[str] | None = None,
+    occasions: Sequence[str] = (),
+    intervals: Sequence[float] = (),
+    groups: Sequence[str] = (),
+    covariates: Sequence[str] | None = None,
+    encoding: str | None = None,
+) -> popdyn.Resightings:
+    """The settings are those of `popdyn.read_resightings`."""
+    if isinstance(path, popdyn.Resightings):
+        return path
+    return popdyn.read_resightings(
+        path,
+        unmarked_seen=unmarked_seen,
+        unidentified=unidentified,
+        known_marks=known_marks,
+        by=by,
+        occasions=occasions,
+        intervals=intervals,
+        groups=groups,
+        covariates=covariates,
+        encoding=encoding,
+    )
+
+
+def build(
+    data: popdyn.Resightings,
+    variant: str,
+    *,
+    random_emigration: bool = False,
+    c_hat: float = 1.0,
+    nodes: int | None = None,
+    marked: int | None = None,
+    unmarked: int | None = None,
+    surveys: int | None = None,
+    marking: float | None = None,
+) -> popdyn.Model:
+    """Any of `marked`, `unmarked`, `surveys` and `marking` puts a design to simulate in place of the data."""
+    notes, rates = [], dict(PRIORS)
+    given = {"marked": marked, "unmarked": unmarked, "surveys": surveys, "marking": marking}
+    if chosen := {name: value for name, value in given.items() if value is not None}:
+        paper: dict[str, Any] = {"marked": 120, "unmarked": 600, "surveys": 7, "marking": 0.02}
+        data = popdyn.Resightings.from_design(**paper | chosen)
+        notes.append("This is a design to simulate from: its sightings are placeholders, and not data.")
+    estimator, _, heterogeneity = variant.partition("-")
+    data = data.replace(
+        estimator=ESTIMATORS[estimator],
+        heterogeneity=heterogeneity or "within",
+        c_hat=c_hat,
+        nodes=data.nodes if nodes is None else nodes,
+    )
+    if estimator != "ztpne" and not data.design and not data.surveys["unidentified"].sum():
+        rates["r"] = Rate(1)
+        notes.append("No mark went unidentified, so r is fixed at 1.")
+    if random_emigration:
+        rates["gamma_prime"] = Rate("gamma_double_prime")
+    return popdyn.Model(TRUNCATED if estimator == "ztpne" else CYCLE, rates, [data], notes=notes)
+
+
+@popdyn.hookimpl
+def popdyn_life_cycles() -> dict[str, popdyn.LifeCycle]:
+    return {"robin": CYCLE}
+
+
+@popdyn.hookimpl
+def popdyn_priors() -> dict[str, dict[str, Rate]]:
+    return {"robin": PRIORS}
+
+
+@popdyn.hookimpl
+def popdyn_loaders() -> dict[str, Callable[..., Any]]:
+    return {"robin": load}
+
+
+@popdyn.hookimpl
+def popdyn_models() -> dict[str, popdyn.Recipe]:
+    description = "New Zealand robin: abundance, survival and temporary emigration from mark-resight surveys"
+    return {"robin": popdyn.Recipe(build, description, loader="robin", variants=VARIANTS, example=example)}

@@ -146,3 +146,38 @@ def with_emigration(self: "LifeCycle", rate: str = "emigration") -> "LifeCycle":
         extra_flows=staying(self.declared["extra_flows"]),
         outside=[*self.outside, "emigrated"],
     )
+
+
+def with_temporary_emigration(
+    self: "LifeCycle", leave: str = "leave", stay_away: str = "stay_away", on_site: str | float = 1
+) -> "LifeCycle":
+    """Survivors move off the site with probability `leave`, and remain off it with `stay_away`.
+
+    Each stage gains a twin, "stage:away", that has the same rates but is never seen. `on_site` is the
+    probability that an animal starts on the site, where the life cycle has a `marking`.
+    """
+    away = {stage: f"{stage}:away" for stage in self.stages if stage not in self.outside}
+
+    def split(source: str, target: str, weight: Expression, off: Expression) -> dict[str, str]:
+        if target not in away:
+            return _table([(source, target, weight)])
+        shares = {target: complement(off), away[target]: off}
+        return _table([(source, end, product(weight, share)) for end, share in shares.items()])
+
+    def moving(edges: Sequence[tuple[str, str, Expression]]) -> dict[str, str]:
+        table = {}
+        for source, target, weight in edges:
+            table |= split(source, target, weight, parse(leave, "temporary emigration"))
+            if source in away:
+                table |= split(away[source], target, weight, parse(stay_away, "temporary emigration"))
+        return table
+
+    off_site, young = complement(parse(on_site, "on_site")), self.declared["offspring"]
+    return self.replace(
+        stages=[*self.stages, *away.values()],
+        transitions=moving(self.declared["transitions"]),
+        extra_flows=moving(self.declared["extra_flows"]),
+        offspring=_table([*young, *((away[a], away[b], w) for a, b, w in young if {a, b} <= set(away))]),
+        marking={k: w for edge in self.declared["marking"] for k, w in split(*edge, off_site).items()},
+        traits={**self.traits, **{twin: self.traits_of(stage) for stage, twin in away.items()}},
+    )

@@ -75,6 +75,33 @@ class LifeCycle:
             raise InputError("detection: '0' (not seen) and '.' (no survey) cannot be the names of events.")
         self.check_rows({})
 
+    @classmethod
+    def from_ages(
+        cls,
+        oldest: int,
+        *,
+        survival: str | float,
+        first_survival: str | float,
+        fecundity: str | float,
+        first_breeding: int = 1,
+        detection: str | float = 0,
+    ) -> Self:
+        """Stages "age0" (the newborn), "age1", ... up to `oldest`, which holds all older animals too.
+
+        `first_survival` is from birth to age 1. Formulas may use the factor `age`.
+        """
+        if not 1 <= first_breeding <= oldest < MAX_STAGES:
+            raise InputError(
+                f"Ages need 1 <= first_breeding <= oldest < {MAX_STAGES}, not {first_breeding} and {oldest}."
+            )
+        ages = range(oldest + 1)
+        return cls(
+            {f"age{a} -> age{min(a + 1, oldest)}": survival if a else first_survival for a in ages},
+            offspring={f"age{a} -> age0": fecundity for a in ages[first_breeding:]},
+            detection={f"age{a}": detection for a in ages[1:] if detection},
+            traits={f"age{a}": {"age": str(a)} for a in ages},
+        )
+
     @cached_property
     def declared(self) -> dict[Kind, list[Edge]]:
         """The edges as written."""
@@ -147,6 +174,7 @@ class LifeCycle:
     with_periods = compose.with_periods
     with_recovery = compose.with_recovery
     with_emigration = compose.with_emigration
+    with_temporary_emigration = compose.with_temporary_emigration
     compose = compose.compose
 
     def __repr__(self) -> str:

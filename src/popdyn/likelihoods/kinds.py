@@ -5,14 +5,17 @@ from typing import Any
 from popdyn.data.counts import Counts, Productivity, Ratio
 from popdyn.data.histories import Histories
 from popdyn.data.marray import MArray
+from popdyn.data.resightings import Resightings
 from popdyn.errors import InputError, listing
 from popdyn.likelihoods.histories import HistoriesTerm, PoissonFormTerm
+from popdyn.likelihoods.resightings import ResightingsTerm
 from popdyn.likelihoods.series import SeriesTerm
 from popdyn.likelihoods.term import Setting, Term
 
 TERMS: dict[type, type[Term]] = {
     Histories: HistoriesTerm,
     MArray: HistoriesTerm,
+    Resightings: ResightingsTerm,
     Counts: SeriesTerm,
     Productivity: SeriesTerm,
     Ratio: SeriesTerm,

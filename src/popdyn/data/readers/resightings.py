@@ -1,0 +1,200 @@
+"""Mark-resight data from a folder, a table or a MARK file."""
+
+import re
+from collections.abc import Mapping, Sequence
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from popdyn.data.folder import find_file
+from popdyn.data.occasions import as_label, as_occasions
+from popdyn.data.readers import inp, values
+from popdyn.data.readers.sheet import Sheet, key
+from popdyn.data.readers.sightings import SURVEY_HEADERS, Animals, covariate, read_animals, survey_labels
+from popdyn.data.readers.sources import Source, as_sheet, load, open_source
+from popdyn.data.readers.text import warn
+from popdyn.data.resightings import KNOWN, NAME, SURVEY, TOTALS, UNIDENTIFIED, UNMARKED, Resightings
+from popdyn.errors import InputError, listing, unknown
+
+INTERVAL = "interval"
+HEADERS = {
+    SURVEY: SURVEY_HEADERS,
+    UNMARKED: (UNMARKED, "unmarked"),
+    UNIDENTIFIED: (UNIDENTIFIED, "marked_unidentified"),
+    KNOWN: (KNOWN, "marks"),
+    INTERVAL: (INTERVAL,),
+}
+STATEMENT = re.compile(
+    r"(unmarked\s+seen|marked\s+unidentified|known\s+marks)\s+group\s*=\s*(\d{1,3})\s*;([^;]*);",
+    re.IGNORECASE,
+)
+RECORD = re.compile(r"\s*(/\*|[-+.\d]+([ \t]+-?[\d.]+)+[ \t]*;)")
+
+
+def read_resightings(
+    source: Source,
+    surveys: Source | None = None,
+    *,
+    unmarked_seen: Sequence[int] = (),
+    unidentified: Sequence[int] = (),
+    known_marks: Sequence[int] = (),
+    by: Sequence[str] | None = None,
+    occasions: Sequence[Any] = (),
+    intervals: Sequence[float] = (),
+    groups: Sequence[str] = (),
+    covariates: Sequence[str] | None = None,
+    encoding: str | None = None,
+) -> Resightings:
+    """The marked animals' sightings, and each survey's totals.
+
+    Args:
+        source: a MARK file; a table with MARK's histories as `ch`, with a column for each survey, or with
+            the columns animal, survey and sightings; or a folder with the tables `resightings` and `surveys`.
+        surveys: a table with the columns of `Resightings.surveys`, and perhaps the `interval` to the next.
+        unmarked_seen, unidentified, known_marks: in place of that table, a number for each survey, one
+            group after another. As in MARK, 0 known marks means that their number is unknown.
+        by: the covariates that name those groups.
+        occasions, intervals: the surveys' labels, and the times between them.
+        groups, covariates: the names of a MARK file's groups, and of its other columns.
+        encoding: of text files, such as "cp1250".
+    """
+    if not isinstance(source, pd.DataFrame) and (folder := Path(source)).is_dir():
+        if not (found := find_file(folder, NAME)):
+            raise InputError(f"{folder}: there is no table of the marked animals, such as {NAME}.csv.")
+        source, surveys = found, find_file(folder, "surveys") if surveys is None else surveys
+    notes: list[str] = []
+    totals = {n: v for n, v in zip(TOTALS, (unmarked_seen, unidentified, known_marks), strict=True) if len(v)}
+    opened = open_source(source, None, encoding, notes)
+    if isinstance(opened, str) and RECORD.match(opened):
+        sheet, stated, groups = _read_mark_file(opened, Path(source).name, groups, covariates, notes)
+        totals = stated | totals
+        by = ["group"] * ("group" in sheet.columns) if stated and by is None else by
+    elif groups or covariates:
+        raise InputError("`groups` and `covariates` name the columns of a MARK file. For a table, set `by`.")
+    else:
+        sheet = as_sheet(opened, source, None, notes)
+    if surveys is not None and (totals or by is not None):
+        raise sheet.error("the surveys' totals are given twice: as a table, and as settings or statements.")
+    labels = as_occasions(occasions, "occasions")
+    if surveys is None:
+        animals = read_animals(sheet, labels)
+        if groups:  # the totals follow the order of the file's groups, and not the alphabet
+            named = animals.covariates["group"].map(lambda level: str(as_label(level)))
+            order = [str(as_label(level)) for level in inp.names(groups, "group{}")]
+            animals.covariates["group"] = pd.Categorical(named, order)
+        table = _from_totals(totals, by, animals, sheet)
+    else:
+        table = _read_surveys(load(surveys, None, encoding, None), sheet, notes)
+        found_labels = list(table[SURVEY].unique())
+        labels = labels or as_occasions(
+            found_labels if isinstance(found_labels[0], str) else sorted(found_labels), "The surveys"
+        )
+        animals = read_animals(sheet, labels)
+        if INTERVAL in table:
+            stated_intervals = _intervals(table.pop(INTERVAL), table[SURVEY], labels)
+            intervals = intervals if len(intervals) else stated_intervals
+    data = Resightings(
+        codes=animals.codes,
+        surveys=table,
+        occasions=animals.occasions,
+        covariates=animals.covariates,
+        varying=animals.varying,
+        intervals=intervals if len(intervals) else None,
+        source=sheet.name,
+        rows=animals.rows,
+        notes=tuple(notes),
+    )
+    warn(notes, sheet.name)
+    return data
+
+
+def _read_mark_file(
+    text: str, name: str, groups: Sequence[str], covariates: Sequence[str] | None, notes: list[str]
+) -> tuple[Sheet, dict[str, Any], Sequence[str]]:
+    """The histories, the totals in statements such as "Unmarked Seen Group=1; 1380 1120;", and the groups."""
+
+    def blank(match: re.Match[str]) -> str:
+        return " " + "\n" * match[0].count("\n")
+
+    text = inp.COMMENT.sub(lambda comment: blank(comment) if comment[1] else comment[0], text)
+    stated: dict[str, dict[int, list[str]]] = {}
+    for match in STATEMENT.finditer(text):
+        total = next(total for total in TOTALS if key(match[1]) in HEADERS[total])
+        if int(match[2]) in stated.setdefault(total, {}):
+            raise InputError(f"{name}: '{match[1]}' is stated twice for group {match[2]}.")
+        stated[total][int(match[2])] = match[3].split()
+    count = max((max(numbers) for numbers in stated.values()), default=0)
+    for total, numbers in stated.items():
+        if set(numbers) != set(range(1, count + 1)) or len(set(map(len, numbers.values()))) > 1:
+            raise InputError(f"{name}: {total} needs a number for each survey of groups 1 to {count}.")
+    empty = Sheet(name, {}, np.zeros(0, int), notes=notes)
+    named = groups or [str(count)] * (count > 1)
+    sheet, _ = inp.read_inp(STATEMENT.sub(blank, text), empty, named, covariates)
+    totals = {total: [n for k in sorted(rows) for n in rows[k]] for total, rows in stated.items()}
+    return sheet, totals, named
+
+
+def _from_totals(
+    totals: Mapping[str, Sequence[Any]], by: Sequence[str] | None, animals: Animals, sheet: Sheet
+) -> pd.DataFrame:
+    if UNMARKED not in totals:
+        raise sheet.error(
+            f"the sightings of unmarked animals are missing. Give a folder with {NAME}.csv and surveys.csv, "
+            f"or set {listing(f'`{name}`' for name in TOTALS)}."
+        )
+    covariates, width = animals.covariates, len(animals.occasions)
+    if by is None:
+        words = list(covariates.select_dtypes("category"))
+        by = words if len(words) == 1 and len(totals[UNMARKED]) > width else []
+    spelling, levels = {key(name): name for name in covariates}, {}
+    for name in [by] if isinstance(by, str) else by:
+        if key(name) not in spelling:
+            raise unknown("covariate", name, covariates, f"{sheet.name}, `by`")
+        levels[spelling[key(name)]] = covariates[spelling[key(name)]].astype("category").cat.categories
+    table = pd.DataFrame(product(*levels.values(), animals.occasions), columns=[*levels, SURVEY])
+    order = listing(" ".join(str(as_label(level)) for level in group) for group in product(*levels.values()))
+    for name, numbers in totals.items():
+        if len(numbers) != len(table):
+            cause = f"for {order}, in that order" if levels else "or more if `by` names groups"
+            raise sheet.error(
+                f"`{name}` has {len(numbers)} numbers, but needs {len(table)}: one a survey, {cause}."
+            )
+        table[name] = list(numbers)
+    if levels:
+        sheet.notes.append(f"The surveys' totals are read as those of {order}, in that order.")
+    if UNIDENTIFIED not in totals:
+        sheet.notes.append(f"Without `{UNIDENTIFIED}`, every mark that was seen is taken to be identified.")
+    return table
+
+
+def _read_surveys(sheet: Sheet, animals: Sheet, notes: list[str]) -> pd.DataFrame:
+    own = {key(header): name for name, headers in HEADERS.items() for header in headers}
+    spelling = {key(header): header for header in animals.columns} | own
+    columns: dict[str, Any] = {}
+    for header in filter(None, sheet.columns):
+        name = spelling.get(key(header), header)
+        if name in columns:
+            raise sheet.error(f"two columns could both be '{name}'. Rename one.")
+        read = survey_labels if name == SURVEY else values.numbers if name in HEADERS else covariate
+        columns[name] = cells = read(sheet, header)
+        if name in TOTALS:
+            sheet.refuse((cells < 0) | (cells % 1 > 0), header, "is not a count.")
+    for name in (SURVEY, UNMARKED, UNIDENTIFIED, KNOWN):
+        # A misspelt header would otherwise pass for a covariate, and its numbers for none.
+        if name not in columns:
+            raise sheet.error(
+                f"a column '{name}' is needed, even if blank. There are {listing(sheet.columns)}."
+            )
+    notes += [f"{sheet.name}: {note}" for note in sheet.notes]
+    return pd.DataFrame(columns)
+
+
+def _intervals(given: pd.Series, surveys: pd.Series, labels: Sequence[Any]) -> list[float]:
+    found = [given[surveys == label].dropna().unique() for label in labels[:-1]]
+    for label, lengths in zip(labels, found, strict=False):
+        if len(lengths) != 1:
+            raise InputError(f"The surveys: survey {label} needs one interval to the next, for all groups.")
+    return [float(lengths[0]) for lengths in found]

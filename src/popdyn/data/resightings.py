@@ -1,0 +1,288 @@
+"""Mark-resight data: how often each marked animal was identified in a survey, and what else was seen."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import product
+from pathlib import Path
+from typing import Any, Literal, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from popdyn.data.histories import NO_SURVEY, Histories
+from popdyn.data.levels import as_factor
+from popdyn.data.occasions import as_label, as_occasions
+from popdyn.data.readers.values import in_order
+from popdyn.data.writers import write_csv
+from popdyn.errors import InputError, listing, unknown
+
+NOT_MARKED = -1
+PRESENT = -2
+
+SURVEY, UNMARKED, UNIDENTIFIED, KNOWN = "survey", "unmarked_seen", "unidentified", "known_marks"
+TOTALS = (UNMARKED, UNIDENTIFIED, KNOWN)
+NAME = "resightings"
+MAX_NODES = 201
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Resightings:
+    """Surveys in which an animal can be seen many times.
+
+    Attributes:
+        codes: (row, occasion): an animal's identified sightings; -1 before it was marked, and -2 where it was
+            known to be present but not seen.
+        surveys: a row for each survey of each group, with `survey`, `unmarked_seen`, `unidentified` and
+            `known_marks` (blank if unknown). Columns that `covariates` has too name the groups, each with its
+            own abundance. Any other column is a covariate of the group and survey.
+        occasions, covariates, varying, intervals, c_hat, name, source, rows, notes: as in `Histories`.
+        heterogeneity: whether an animal's sighting rate is drawn anew "within" each survey, or lasts "across".
+        estimator: "zero-inflated", the older "zero-truncated", or "open", which is zero-inflated and has the
+            unmarked animals follow the life cycle too.
+        nodes: of the adaptive Gauss-Hermite rule.
+        design: to simulate from: the first survey's unmarked animals, and their chance of being marked before
+            each later one. See `from_design`.
+    """
+
+    codes: NDArray[Any]
+    surveys: pd.DataFrame
+    occasions: Sequence[Any] = ()
+    covariates: pd.DataFrame = field(default_factory=pd.DataFrame)
+    varying: Mapping[str, NDArray[Any]] = field(default_factory=dict)
+    intervals: Any = None
+    heterogeneity: Literal["within", "across"] = "within"
+    estimator: Literal["zero-inflated", "zero-truncated", "open"] = "zero-inflated"
+    nodes: int = 25
+    c_hat: float = 1.0
+    design: tuple[int, float] | None = None
+    name: str = NAME
+    source: str = ""
+    rows: Any = None
+    notes: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        codes = np.asarray(self.codes, float)
+        if codes.ndim != 2 or 0 in codes.shape:
+            raise InputError(f"{self.place()}: there are no marked animals.")
+        # Histories check and normalise all that the two have in common.
+        shared = ("occasions", "covariates", "varying", "intervals", "rows")
+        given = {name: getattr(self, name) for name in (*shared, "c_hat", "name", "source")}
+        plain = Histories(codes=np.ones(codes.shape, np.int16), **given)
+        vars(self).update({name: getattr(plain, name) for name in shared})
+        self._check_options()
+        for row, time in np.argwhere(~((codes >= PRESENT) & (codes % 1 == 0)))[:1]:
+            raise InputError(f"{self.place(row, time)}: {codes[row, time]:g} is not a number of sightings.")
+        for row in np.flatnonzero((codes == NOT_MARKED).all(axis=1))[:1]:
+            raise InputError(f"{self.place(row)}: this animal was never marked. Remove the row.")
+        vars(self).update(codes=codes.astype(np.int64))
+        self._read_surveys()
+        self._check_against_surveys()
+
+    @classmethod
+    def from_design(cls, marked: int, unmarked: int, surveys: int, *, marking: float = 0.0) -> Self:
+        """A design to simulate from, with placeholders for the sightings.
+
+        The first survey has `marked` animals, known to be present, and `unmarked` ones. None enter later.
+        Before each later survey, an unmarked animal is marked with probability `marking`.
+        """
+        if not (0 < marked <= 1e6 and 0 < unmarked <= 1e6 and 0 < surveys <= 200 and 0 <= marking <= 1):
+            raise InputError(
+                "A design has 1 to 1,000,000 marked and unmarked animals, 1 to 200 surveys, and a "
+                "probability of marking from 0 to 1."
+            )
+        table = pd.DataFrame({SURVEY: range(1, surveys + 1), UNMARKED: unmarked, KNOWN: np.nan})
+        table.loc[0, KNOWN] = marked
+        return cls(codes=np.ones((marked, surveys), int), surveys=table, design=(unmarked, marking))
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some attributes changed."""
+        return replace(self, **changes)
+
+    @cached_property
+    def groups(self) -> dict[str, list[str]]:
+        """The levels of each factor by which abundance is estimated."""
+        named = [name for name in self.surveys if name in self.covariates]
+        return {str(name): list(self.covariates[name].cat.categories) for name in named}
+
+    @cached_property
+    def group(self) -> NDArray[np.intp]:
+        """Each animal's position among all combinations of those levels."""
+        return self.group_of(self.covariates)
+
+    @cached_property
+    def first(self) -> NDArray[np.intp]:
+        """The position of each animal's first survey after marking."""
+        return (self.codes != NOT_MARKED).argmax(axis=1)
+
+    @cached_property
+    def marked(self) -> NDArray[np.bool_]:
+        """(row, occasion)"""
+        return np.arange(len(self.occasions)) >= self.first[:, None]
+
+    @cached_property
+    def surveyed(self) -> NDArray[np.bool_]:
+        """(group, occasion)"""
+        return ~np.isnan(self.by_survey(UNMARKED))
+
+    @cached_property
+    def present(self) -> NDArray[np.bool_]:
+        """(row, occasion): known to be there: seen, noted as present, or one of marks that all were."""
+        everyone = (self.by_survey(KNOWN) == self.tally(self.marked))[self.group] & self.marked
+        return (self.codes > 0) | (self.codes == PRESENT) | everyone
+
+    def by_survey(self, column: str) -> NDArray[Any]:
+        """(group, occasion): a column of `surveys`, blank where there is no row."""
+        values = self.surveys[column]
+        kind = float if pd.api.types.is_any_real_numeric_dtype(values) else object
+        table = np.full((len(self.group_labels), len(self.occasions)), np.nan, kind)
+        times = [self.occasions.index(label) for label in self.surveys[SURVEY]]
+        table[self.group_of(self.surveys), times] = values.to_numpy(kind)
+        return table
+
+    def tally(self, values: NDArray[Any]) -> NDArray[np.float64]:
+        """(group, occasion): sums of (row, occasion) values."""
+        totals = np.zeros((len(self.group_labels), len(self.occasions)))
+        np.add.at(totals, self.group, values)
+        return totals
+
+    @property
+    def group_labels(self) -> list[tuple[str, ...]]:
+        return list(product(*self.groups.values()))
+
+    @property
+    def survey_covariates(self) -> dict[str, NDArray[Any]]:
+        """Each as (group, occasion)."""
+        names = [str(name) for name in self.surveys if name not in (SURVEY, *TOTALS, *self.groups)]
+        return {name: self.by_survey(name) for name in names}
+
+    def histories(self) -> Histories:
+        """Seen or not, with the first survey after marking as the first capture."""
+        codes = np.where(self.surveyed[self.group] | ~self.marked, self.codes > 0, NO_SURVEY)
+        codes[np.arange(len(codes)), self.first] = 1
+        varying = {name: values[self.group] for name, values in self.survey_covariates.items()}
+        kept = ("occasions", "covariates", "intervals", "c_hat", "name", "source", "rows")
+        return Histories(
+            codes=codes, varying={**self.varying, **varying}, **{name: getattr(self, name) for name in kept}
+        )
+
+    def write(self, path: Path) -> None:
+        """Write the sightings by animal and survey, and the surveys beside them, for `read_resightings`."""
+        row, time = np.nonzero(self.marked)
+        counts, labels = self.codes[row, time], np.array(self.occasions, object)
+        columns = {
+            "animal": row + 1,
+            SURVEY: labels[time],
+            "sightings": np.where(counts == PRESENT, "present", counts.clip(0).astype(str)),
+            **{name: values.to_numpy()[row] for name, values in self.covariates.items()},
+            **{name: values[row, time] for name, values in self.varying.items()},
+        }
+        write_csv(pd.DataFrame(columns), path)
+        # Surveys that no group had must keep their place among the occasions.
+        idle = [label for label in self.occasions if label not in set(self.surveys[SURVEY])]
+        table = self.surveys.astype(dict.fromkeys(TOTALS, "Int64"))
+        if idle:
+            table = pd.concat([table, table.iloc[[0] * len(idle)][list(self.groups)].assign(survey=idle)])
+        table = table.sort_values(SURVEY, key=lambda labels: labels.map(self.occasions.index), kind="stable")
+        if self.intervals is not None:
+            table["interval"] = table[SURVEY].map(dict(zip(self.occasions, self.intervals, strict=False)))
+        write_csv(table, path.with_stem("surveys" if self.name == NAME else f"{self.name}_surveys"))
+
+    def place(self, row: int | None = None, occasion: int | None = None) -> str:
+        """Where in the user's file an animal and a survey (both by position) are."""
+        parts = [self.source or self.name, *([] if row is None else [f"row {self.rows[row]}"])]
+        return ", ".join(parts if occasion is None else [*parts, f"survey {self.occasions[occasion]}"])
+
+    def survey_place(self, group: int, occasion: int) -> str:
+        return ", ".join([self.place(None, occasion), *self.group_labels[group]])
+
+    def __repr__(self) -> str:
+        span = f"{len(self.occasions)} surveys ({self.occasions[0]} to {self.occasions[-1]})"
+        by = f", abundance by {listing(self.groups)}" if self.groups else ""
+        return (
+            f"{self.name}: {len(self.codes):,} marked animals, {span}{by}; {self.codes.clip(0).sum():,} "
+            f"sightings identified, {self.surveys[UNIDENTIFIED].sum():,.0f} of unidentified marks, "
+            f"{self.surveys[UNMARKED].sum():,.0f} of unmarked animals"
+        )
+
+    def group_of(self, table: pd.DataFrame) -> NDArray[np.intp]:
+        position = np.zeros(len(table), np.intp)
+        for name, levels in self.groups.items():
+            position = position * len(levels) + table[name].cat.codes.to_numpy()
+        return position
+
+    def _check_options(self) -> None:
+        options = {"heterogeneity": ("within", "across")}
+        for name, known in {**options, "estimator": ("zero-inflated", "zero-truncated", "open")}.items():
+            if getattr(self, name) not in known:
+                raise unknown(name, getattr(self, name), known, self.place())
+        if not 1 <= self.nodes <= MAX_NODES:
+            raise InputError(f"{self.place()}: nodes must be from 1 to {MAX_NODES}, not {self.nodes}.")
+
+    def _read_surveys(self) -> None:
+        table, place = self.surveys.reset_index(drop=True), f"{self.place()}, the surveys"
+        for name in {SURVEY, UNMARKED} - set(table):
+            raise unknown("column", name, table, place)
+        table[SURVEY] = [self._label(label) for label in table[SURVEY]]
+        for name in TOTALS:
+            given = table.get(name, pd.Series(np.nan if name == KNOWN else 0.0, table.index))
+            table[name] = numbers = pd.to_numeric(given, errors="coerce").astype(float)
+            for row in np.flatnonzero(given.notna() & ~((numbers >= 0) & (numbers % 1 == 0)))[:1]:
+                raise InputError(f"{place}, {table[SURVEY][row]}: {name} '{given[row]}' is not a count.")
+        table[KNOWN] = table[KNOWN].where(table[KNOWN] > 0)  # MARK writes 0 for unknown
+        covariates = self.covariates.copy()
+        for name in set(table) & set(self.varying):
+            raise InputError(f"{place}: '{name}' changes for an animal, so it cannot name groups of surveys.")
+        for name in [name for name in table if name in covariates]:
+            column = covariates[name]
+            for row in np.flatnonzero(column.isna())[:1]:
+                raise InputError(f"{self.place(row)}: '{name}' is blank, but it names the animal's group.")
+            if table[name].isna().any():
+                raise InputError(f"{place}: '{name}' is blank in some row, but it names the group.")
+            if isinstance(column.dtype, pd.CategoricalDtype):
+                levels = [str(as_label(level)) for level in column.cat.categories]
+            else:
+                levels = in_order({str(as_label(level)) for level in column})
+            covariates[name] = as_factor(column, levels, self.place)
+            table[name] = as_factor(table[name], levels, lambda _: place)
+        vars(self).update(surveys=table, covariates=covariates)
+        for row in np.flatnonzero(table.duplicated([SURVEY, *self.groups]))[:1]:
+            raise InputError(
+                f"{place}: survey {table[SURVEY][row]} has two rows for one group. A column that names "
+                "groups must be among the animals' covariates too."
+            )
+
+    def _label(self, label: Any) -> Any:
+        (label,) = as_occasions([label], self.place())
+        if label not in self.occasions and str(label) not in self.occasions:
+            raise unknown("survey", label, self.occasions, self.place())
+        return label if label in self.occasions else str(label)
+
+    def _check_against_surveys(self) -> None:
+        known, marked = self.by_survey(KNOWN), self.tally(self.marked)
+        listed, unidentified = (
+            self.tally((self.codes > 0) | (self.codes == PRESENT)),
+            self.by_survey(UNIDENTIFIED),
+        )
+        faults = {
+            f"{UNMARKED} is missing, though there are other records": ~self.surveyed
+            & ((listed > 0) | (known > 0) | (unidentified > 0)),
+            f"{UNIDENTIFIED} is blank; write 0 if there were none": self.surveyed & np.isnan(unidentified),
+            "no animal had been marked yet; leave the survey out": self.surveyed & (marked == 0),
+            "{known:g} known marks, but {listed:g} were seen or present": known < listed,
+            "{known:g} known marks, but only {marked:g} have histories; add those not seen": known > marked,
+        }
+        for cause, faulty in faults.items():
+            for group, time in np.argwhere(faulty)[:1]:
+                numbers = {"known": known[group, time], "listed": listed[group, time]}
+                text = cause.format(marked=marked[group, time], **numbers)
+                raise InputError(f"{self.survey_place(group, time)}: {text}.")
+        if not self.surveyed.any():
+            raise InputError(f"{self.place()}: no survey has a number of unmarked sightings.")
+        gaps = (self.codes == NOT_MARKED) & self.marked & self.surveyed[self.group]
+        for row, time in np.argwhere(gaps)[:1]:
+            raise InputError(
+                f"{self.place(row, time)}: the animal was marked before this survey, but has no record of it. "
+                "Write 0 (-0 in MARK's notation) if it was not seen."
+            )
