@@ -22,6 +22,6 @@ def from_prior(model, draws=20, copies=1, **values):
 
 
 def counted(cycle, rates, population, years=range(2000, 2008), **options):
-    """A model of nothing but counts."""
-    counts = popdyn.Counts(dict.fromkeys(years, 50))
+    """A model of nothing but counts: 50 in each of `years`, unless that is a table of them."""
+    counts = popdyn.Counts(years if isinstance(years, dict) else dict.fromkeys(years, 50))
     return popdyn.Model(cycle, rates, [counts], population=population, **options)

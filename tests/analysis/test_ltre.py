@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
-from unfitted import counted, from_prior
 
 import popdyn
 from popdyn import InputError, LifeCycle, Population, Rate
+from unfitted import counted, from_prior
 
 YEARLY = Rate("~ (1 | time)", link_prior="Normal(0.5, 0.2)", sd=0.2)
 
@@ -100,7 +100,7 @@ def test_growth_is_that_of_a_deterministic_population_founded_by_releases():
         classes={"Young": ["young:wild", "young:bred"]},
     )
     rates = {"s_young": YEARLY.replace(formula="~ origin + (1 | time)"), "s_adult": YEARLY, "f": YEARLY}
-    fit = from_prior(counted(cycle, rates, population), 5)
+    fit = from_prior(counted(cycle, rates, population, {2000: 0, 2007: 30}), 5)
     result = fit.ltre()
     np.testing.assert_allclose(result.growth, fit["lambda"].sel(time=slice(2002, None))[0])
     rows = {"s_young[wild]", "s_young[bred]", "s_adult", "f", "releases", "pYoung", "p_within"}
@@ -125,4 +125,4 @@ def test_constant_growth_and_a_model_without_a_population_are_explained(dipper):
             counted(cycle, {}, Population({"a": 900}, stochastic=False), range(2000, 2003)), 3, s=0.9
         ).ltre()
     with pytest.raises(InputError, match="needs a population model"):
-        from_prior(popdyn.build_model("cjs", dipper), 2).ltre()
+        from_prior(popdyn.Model(LifeCycle({"a -> a": "s"}, detection={"a": "p"}), {}, dipper), 2).ltre()

@@ -1,18 +1,21 @@
 """A population's flows as a function of plain vital rates, so that autograd can give sensitivities."""
 
 from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from popdyn.errors import InputError
-from popdyn.lifecycle.expression import INTERVAL, Ref, evaluate, refs
+from popdyn.errors import InputError, unknown
+from popdyn.lifecycle.expression import INTERVAL, Ref, evaluate, refs, substitute
 from popdyn.lifecycle.flows import projection_matrix
 from popdyn.likelihoods.joint import Joint
 from popdyn.likelihoods.process import Process
 from popdyn.likelihoods.term import State
-from popdyn.likelihoods.weights import Weights, gather
+from popdyn.likelihoods.weights import gather
 from popdyn.rates.formula import TIME
 
 
@@ -22,8 +25,21 @@ def process_of(joint: Joint, analysis: str) -> Process:
     return joint.process
 
 
+def chosen_stages(stages: str | Sequence[str] | None, process: Process, place: str) -> tuple[str, ...]:
+    """The stages named, or all. "adult" stands for "adult:wild" and "adult:bred" too."""
+    if stages is None:
+        return process.stages
+    found = set()
+    for name in [stages] if isinstance(stages, str) else stages or [""]:
+        parts = [stage for stage in process.stages if stage.startswith(f"{name}:")]
+        if name not in process.stages and not parts:
+            raise unknown("stage of the census", name, process.stages, place)
+        found |= {name} if name in process.stages else set(parts)
+    return tuple(stage for stage in process.stages if stage in found)
+
+
 class VitalRates:
-    """The distinct series of values that some expressions take from a model's rates.
+    """The distinct series of values that a population's flows, and its `numbers` of immigrants, take.
 
     Mentions of a rate that always have the same value, as tied rates do, are one series.
 
@@ -34,8 +50,14 @@ class VitalRates:
         column: the series that each mention stands for.
     """
 
-    def __init__(self, joint: Joint, weights: Weights) -> None:
-        self.expressions = weights.expressions
+    def __init__(self, joint: Joint, process: Process, numbers: bool = False) -> None:
+        weights = process.weights
+        self.expressions = list(weights.expressions)
+        cells_of = {request.ref: request.cells[0] for request in weights.requests}
+        if numbers:  # an interval's immigrants are those of the census that ends it
+            later = partial(replace, shift=1)
+            self.expressions += [substitute(number, later) for number in process.numbers.expressions]
+            cells_of |= {later(request.ref): request.cells[0, 1:] for request in process.numbers.requests}
         self.names: list[str] = []
         self.levels: list[dict[str, str]] = []
         self.shifts: list[int] = []
@@ -43,7 +65,6 @@ class VitalRates:
         self.column: dict[Ref, int] = {}
         self._intervals = torch.from_numpy(np.append(joint.setting.covariates.intervals, 1.0)[weights.times])
         found: dict[tuple[object, ...], int] = {}
-        cells_of = {request.ref: request.cells[0] for request in weights.requests}
         order = [*joint.layouts, *joint.ties, INTERVAL]
         for ref in sorted(refs(*self.expressions), key=lambda ref: order.index(ref.name)):
             name, cells = joint.ties.get(ref.name, ref.name), cells_of.get(ref, torch.zeros(0))
@@ -77,7 +98,7 @@ class VitalRates:
         return torch.stack(series, -1) if series else torch.zeros(*shape, 0, dtype=torch.float64)
 
     def weights(self, values: Tensor) -> Tensor:
-        """(..., expression), from (..., series) values."""
+        """(..., flow), and then any numbers, from (..., series) values."""
         given = {ref: values[..., column] for ref, column in self.column.items()}
         zero = values.sum(-1) * 0
         weights = [zero + evaluate(expression, given, torch) for expression in self.expressions]

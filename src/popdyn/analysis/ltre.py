@@ -68,7 +68,7 @@ class _Growth:
 
     def __init__(self, joint: Joint, process: Process, state: State, span: slice) -> None:
         assert state.abundance is not None and state.immigrants is not None
-        self._process, self._rates = process, VitalRates(joint, process.weights)
+        self._process, self._rates = process, VitalRates(joint, process)
         # Shares of one multinomial cannot change alone, so they make one row.
         self.rows = [
             name if name != INTERVAL and joint.layouts[name].link.name == "multinomial" else label
@@ -135,7 +135,7 @@ def _classes(process: Process, sizes: Tensor) -> tuple[dict[str, list[str]], lis
 
 
 def _span(process: Process, state: State, years: Sequence[Any] | None) -> slice:
-    """Growth means nothing in a population of less than one animal, so the default is the longest run without."""
+    """Growth means nothing with less than one animal, so the default is the longest run with more."""
     assert state.abundance is not None
     total, labels = state.abundance.sum(-1)[:, :-1], process.occasions[:-1]
     empty = ((total == 0).any(0) | (total.nanmedian(0).values < 1)).numpy()
@@ -199,8 +199,8 @@ def _labelled(values: Tensor, axes: dict[str, Any]) -> xr.DataArray:
 def _notes(times: Sequence[Any], error: np.ndarray, reference: Sequence[str]) -> tuple[str, ...]:
     low, middle, high = np.nanquantile(error, [0.05, 0.5, 0.95]).round(3) + 0.0
     notes = [
-        f"Contributions to the variance of growth over the {len(times)} intervals that start in {times[0]} to "
-        f"{times[-1]}.",
+        f"Contributions to the variance of growth over the {len(times)} intervals that start in "
+        f"{times[0]} to {times[-1]}.",
         f"The approximation leaves out {middle:.1%} of that variance (90% interval {low:.1%} to {high:.1%}).",
     ]
     if reference:

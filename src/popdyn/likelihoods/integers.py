@@ -8,26 +8,26 @@ from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
 
-# Beyond this the relative sd is negligible, and quantile functions fail.
-_HUGE = 1e9
-
-
-def _uniform(shape: tuple[int, ...], rng: np.random.Generator) -> Array:
-    return rng.random(shape).clip(1e-15)
-
 
 def draw_poisson(mean: Array, rng: np.random.Generator) -> Array:
-    from scipy.stats import poisson
+    from popdyn.likelihoods.quantiles import count_quantile
 
-    return np.where(mean < _HUGE, poisson.ppf(_uniform(mean.shape, rng), mean.clip(0, _HUGE)), mean)
+    return count_quantile(rng.random(np.shape(mean)), mean, 0.0)
 
 
 def draw_binomial(trials: Array, chance: Array, rng: np.random.Generator) -> Array:
-    from scipy.stats import binom
+    from popdyn.likelihoods.quantiles import count_quantile
 
-    chance = chance.clip(0, 1)
-    drawn = binom.ppf(_uniform(trials.shape, rng), trials.clip(0, _HUGE), chance)
-    return np.where(trials < _HUGE, drawn, trials * chance)
+    uniform, chance = rng.random(np.shape(trials)), np.clip(chance, 0, 1)
+    likely = chance > 0.5  # then the failures are fewer to count
+    rarer = np.where(likely, 1 - chance, chance)
+    drawn = np.minimum(count_quantile(np.where(likely, 1 - uniform, uniform), trials * rarer, rarer), trials)
+    return np.where(likely, trials - drawn, drawn)
+
+
+def draw_whole(amount: Array, rng: np.random.Generator) -> Array:
+    """Round up or down at random, so that the mean stays as it is."""
+    return np.floor(amount + rng.random(np.shape(amount)))
 
 
 def advance_integers(
