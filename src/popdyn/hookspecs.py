@@ -19,16 +19,22 @@ hookimpl = pluggy.HookimplMarker("popdyn")
 class Recipe:
     """How a registered model is made from its data.
 
-    The keyword-only arguments of `build` and of the loader are the model's settings. Their annotations
-    tell how to read them from the command line.
+    The keyword-only arguments of `build`, of the loader and of `example` or `design` are the model's
+    settings. Their annotations tell how to read them from the command line. A loader with `**settings` also
+    gets those of `read_histories`.
 
     Attributes:
         build: `build(data, variant, *, settings...)`, where `data` is what the loader or `example` gives.
+            If it has a keyword `rates`, it gets the user's own `Rate`s and applies them itself.
         description: one line.
         loader: the name of a registered loader.
         variants: a line on each; the first is the default.
         example: gives the data to use when the user has none.
         example_note: where the example comes from, and whether it is real or simulated.
+        design: in place of `example`: gives data that only say who was marked and what was counted when.
+            The example is then simulated from the model as the user has set it up.
+        typical: values, by the labels of a summary, that `popdyn simulate` and studies use where the user
+            gives none. A wide prior can give a population that dies out or explodes.
     """
 
     build: "Callable[..., Model]"
@@ -36,8 +42,10 @@ class Recipe:
     _: KW_ONLY
     loader: str
     variants: Mapping[str, str] = field(default_factory=dict)
-    example: Callable[[], Any] | None = None
+    example: Callable[..., Any] | None = None
     example_note: str = "The example data are simulated."
+    design: Callable[..., Any] | None = None
+    typical: Mapping[str, Any] = field(default_factory=dict)
 
 
 @hookspec

@@ -10,10 +10,17 @@ from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
 
+from popdyn.data.folder import SIMULATED, is_simulated
+from popdyn.data.readers import read_histories
 from popdyn.errors import InputError, unknown
 from popdyn.hookspecs import Recipe
 from popdyn.model import Model
+from popdyn.rates.rate import as_rate
 from popdyn.registry import registry
+from popdyn.simulation import with_typical
+
+RATES = "rates"
+EXAMPLE_SEED = 1
 
 
 def build_model(
@@ -31,59 +38,112 @@ def build_model(
         rates: formulas, numbers or `Rate`s in place of the model's own.
         settings: the model's and its loader's own; `popdyn list` shows them.
     """
-    if str(name).lower().endswith(".toml"):
-        from popdyn.modelfile import recipe_from_file
+    recipe, loader = find_recipe(name)
+    model = _assemble(recipe, loader, name, data, variant, rates or {}, settings)
+    if data is not None or recipe.design is None:
+        return model
+    example = model.simulate(with_typical(model, recipe.typical, {}), seed=EXAMPLE_SEED).model
+    vars(example).update(notes=model.notes)
+    return example
 
-        recipe, loader = recipe_from_file(Path(name))
-        name = Path(name).stem
-    else:
-        recipe = registry().get("model", str(name))
-        loader = registry().get("loader", recipe.loader)
+
+def build_design(
+    name: str | PathLike[str],
+    data: Any,
+    variant: str | None,
+    rates: Mapping[str, Any],
+    settings: Mapping[str, Any],
+) -> Model:
+    """As `build_model`, for a model to simulate from: a design is not filled with an example."""
+    return _assemble(*find_recipe(name), name, data, variant, rates, settings)
+
+
+def _assemble(
+    recipe: Recipe,
+    loader: Callable[..., Any],
+    name: str | PathLike[str],
+    data: Any,
+    variant: str | None,
+    rates: Mapping[str, Any],
+    settings: Mapping[str, Any],
+) -> Model:
+    name = Path(name).stem if is_model_file(name) else str(name)
     if variant is not None and variant not in recipe.variants:
         raise unknown(f"variant of {name},", variant, recipe.variants)
     variant = variant or next(iter(recipe.variants), "")
     known = settings_of(recipe, loader)
-    for key in set(settings) - set(known):
+    for key in sorted(set(settings) - set(known)):
         raise unknown(f"setting of {name},", key, known)
-    loading, building = (_convert(settings, function) for function in (loader, recipe.build))
-    if data is not None:
-        data, notes = loader(Path(data) if isinstance(data, str | PathLike) else data, **loading), []
-    elif recipe.example is None:
+    source = (recipe.design or recipe.example) if data is None else loader
+    if source is None:
         raise InputError(f"The model '{name}' has no example of its own; give it your data.")
-    elif unused := set(loading) - set(building):
-        raise InputError(f"The setting '{unused.pop()}' is for reading your own data, but none were given.")
+    reading = keywords(source)
+    for key in sorted(set(settings) - {*reading, *keywords(recipe.build)}):
+        use = "reading your own data, but none were" if data is None else "the example, but data were"
+        raise InputError(f"The setting '{key}' is for {use} given.")
+    loading, building = convert_settings(settings, source), convert_settings(settings, recipe.build)
+    if data is None:
+        data, notes = source(**loading), [recipe.example_note] * bool(recipe.example_note)
+    elif isinstance(data, str | PathLike):
+        data, notes = source(Path(data), **loading), [SIMULATED] * is_simulated(Path(data))
     else:
-        data, notes = recipe.example(), [recipe.example_note] * bool(recipe.example_note)
-    model: Model = recipe.build(data, variant, **building).with_rates(rates or {})
+        data, notes = source(data, **loading), []
+    own = {key: as_rate(value, key) for key, value in rates.items()}
+    if RATES in inspect.signature(recipe.build).parameters:
+        model = recipe.build(data, variant, rates=own, **building)
+    else:
+        model = recipe.build(data, variant, **building).with_rates(own)
     # These three change nothing that was worked out from the data, so the model need not be made again.
-    vars(model).update(name=str(name), variant=variant, notes=(*notes, *model.notes))
+    vars(model).update(name=name, variant=variant, notes=tuple(dict.fromkeys([*notes, *model.notes])))
     return model
 
 
+def is_model_file(name: str | PathLike[str]) -> bool:
+    return str(name).lower().endswith(".toml")
+
+
+def find_recipe(name: str | PathLike[str]) -> tuple[Recipe, Callable[..., Any]]:
+    """The recipe of a registered name or a model file, and its loader."""
+    if is_model_file(name):
+        from popdyn.modelfile import recipe_from_file
+
+        return recipe_from_file(Path(name))
+    recipe = registry().get("model", str(name))
+    return recipe, registry().get("loader", recipe.loader)
+
+
 def settings_of(recipe: Recipe, loader: Callable[..., Any]) -> dict[str, inspect.Parameter]:
-    return _keywords(loader) | _keywords(recipe.build)
+    example = recipe.design or recipe.example
+    return keywords(recipe.build) | (keywords(example) if example else {}) | keywords(loader)
 
 
-def _keywords(function: Callable[..., Any]) -> dict[str, inspect.Parameter]:
-    parameters = inspect.signature(function, eval_str=True).parameters
-    return {
-        name: parameter for name, parameter in parameters.items() if parameter.kind == parameter.KEYWORD_ONLY
-    }
+def model_settings(recipe: Recipe, settings: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings that shape the model, without those that only read the data or make the example."""
+    return {key: value for key, value in settings.items() if key in keywords(recipe.build)}
 
 
-def _convert(settings: Mapping[str, Any], function: Callable[..., Any]) -> dict[str, Any]:
+def keywords(function: Callable[..., Any]) -> dict[str, inspect.Parameter]:
+    parameters = inspect.signature(function, eval_str=True).parameters.values()
+    found = {p.name: p for p in parameters if p.kind == p.KEYWORD_ONLY and p.name != RATES}
+    if any(p.kind == p.VAR_KEYWORD and p.name == "settings" for p in parameters):
+        found = keywords(read_histories) | found
+    return found
+
+
+def convert_settings(settings: Mapping[str, Any], function: Callable[..., Any]) -> dict[str, Any]:
     """The settings that a function takes, read as its annotations say. Text with commas can be a list."""
     converted = {}
-    for name, parameter in _keywords(function).items():
+    for name, parameter in keywords(function).items():
         if name not in settings:
             continue
         value, kind = settings[name], Any if parameter.annotation is parameter.empty else parameter.annotation
         options = (
             typing.get_args(kind) if typing.get_origin(kind) in (types.UnionType, typing.Union) else (kind,)
         )
-        if isinstance(value, str) and any(
-            typing.get_origin(option) in (Sequence, list, tuple) for option in options
-        ):
+        listed = any(typing.get_origin(option) in (Sequence, list, tuple) for option in options)
+        if listed and type(value) in (int, float) and not {int, float} & set(options):
+            value = [value]
+        elif listed and isinstance(value, str):
             value = (
                 value
                 if str in options and "," not in value

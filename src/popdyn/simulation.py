@@ -1,7 +1,11 @@
 """Whole data sets from a model, with the values that they came from."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,29 +14,70 @@ import torch
 from numpy.typing import NDArray
 from pyro import poutine
 
-from popdyn.analysis.draws import flatten, label_draws
+from popdyn.analysis.draws import Draws, flatten, label_draws
 from popdyn.analysis.posterior import Posterior
+from popdyn.data.folder import ANNUAL, SIMULATED, TRUTH, FieldData, as_field_data, write_folder
 from popdyn.data.occasions import labels_of
-from popdyn.errors import InputError, unknown
+from popdyn.data.staging import staged
+from popdyn.data.writers import write_csv
+from popdyn.errors import InputError, PopdynWarning, listing, unknown
 from popdyn.inference.potential import is_reported, running_pyro
+from popdyn.lifecycle.rows import SHARE
 from popdyn.likelihoods.joint import Joint
 from popdyn.model import Model
+from popdyn.rates.layout import RateLayout
 
 Values = dict[str, NDArray[np.float64]]
 
-SIMULATED = "The data are simulated."
+MOST_ANIMALS = 1e15  # beyond this, floats no longer hold whole numbers
+ROUNDING = 1e-6
 
 
-@dataclass(frozen=True, eq=False)
+class ExplosionError(InputError):
+    """The population outgrew what can be simulated. Another seed may not."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Simulation:
     """
     Attributes:
-        model: the same model, with the simulated data.
-        truth: the value behind them of every quantity, by the labels of a summary.
+        truth: the value behind the data of every quantity, by the labels of a summary.
     """
 
-    model: Model
     truth: pd.Series
+    _draws: Draws
+    _design: Model
+    _items: list[Any]
+
+    @cached_property
+    def model(self) -> Model:
+        """The same model, with the simulated data."""
+        return self._design.replace(data=self._items, notes=[SIMULATED])
+
+    @property
+    def data(self) -> FieldData:
+        """The simulated data, as `read_folder` gives them."""
+        return as_field_data(*self._contents)
+
+    @property
+    def _contents(self) -> tuple[list[Any], pd.DataFrame | None, Mapping[str, pd.Series]]:
+        population = self._design.population
+        return self._items, self._design.covariates, population.releases if population else {}
+
+    def write(self, folder: str | PathLike[str]) -> None:
+        """Write a folder that `popdyn fit` reads, with the true values in `truth.csv`."""
+        with staged(Path(folder), outdated=[f"{ANNUAL}.csv"]) as stage:
+            write_folder(stage, *self._contents)
+            write_csv(self.truth.reset_index(), stage / TRUTH)
+
+    def ltre(self) -> pd.Series:
+        """The true contributions to the variance of growth."""
+        from popdyn.fit import Fit
+
+        return Fit(self._design, self._draws, {}, {}, None).ltre().contributions[0].to_series()
+
+    def __repr__(self) -> str:
+        return "\n".join([f"Simulated from {self._design.title}", *(f"  {item!r}" for item in self._items)])
 
 
 def simulate(model: Model, values: Mapping[str, Any] | Posterior | None, seed: int | None) -> Simulation:
@@ -42,41 +87,78 @@ def simulate(model: Model, values: Mapping[str, Any] | Posterior | None, seed: i
             "A model with `extra` sites cannot simulate itself. Simulate model.replace(extra=None)."
         )
     if isinstance(values, Posterior):
-        draw = rng.integers(values.size)
-        given = _by_cell(dict(zip(*_one_draw(values, draw), strict=True)), joint, skip_unknown=True)
+        given = _one_draw(values, joint, rng)
     else:
-        given = _by_cell(values or {}, joint, skip_unknown=False)
+        given = _by_cell({} if values is None else dict(values), joint, from_fit=False)
     truth = _draw(joint, given, rng)
     state = joint.state({name: value[None] for name, value in truth.items()})[0]
     if joint.process:
         state = joint.process.simulate(state, rng)
         truth |= {name: value.numpy() for name, value in joint.process.reported(state).items()}
+        if not truth["N"].max() < MOST_ANIMALS:
+            raise ExplosionError(
+                f"The simulated population grows past {MOST_ANIMALS:.0e} animals. Give values for its rates, "
+                "or narrower priors."
+            )
     data = [term.simulate(state, rng) for term in joint.terms]
     for term, item in zip(joint.terms, data, strict=True):
         truth |= term.truth(state, item)
     reported = {name: value.reshape(1, 1, *joint.outputs[name].shape) for name, value in truth.items()}
-    labels, table = flatten(label_draws(reported, joint.outputs, model.derived))
+    draws = label_draws(reported, joint.outputs, model.derived)
+    idle = _idle(joint, given)
+    labels, table = flatten({name: values for name, values in draws.items() if name not in idle})
     series = pd.Series(table[0, 0], pd.Index(labels, name="parameter"), name="value")
-    return Simulation(model.replace(data=data, notes=[SIMULATED]), series)
+    return Simulation(series, draws, model, data)
 
 
-def _one_draw(fit: Posterior, draw: Any) -> tuple[list[str], NDArray[np.float64]]:
-    labels, table = flatten(fit.draws)
-    return labels, table.reshape(fit.size, -1)[draw]
+def with_typical(model: Model, typical: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:
+    """`values`, and the typical values that still suit the model and do not contradict them."""
+    joint, cells = model.joint, _cells(model.joint)
+    owner = {name: rate for rate, layout in joint.layouts.items() for name in layout.outputs}
+    kept = {}
+    for key, value in typical.items():
+        if key in joint.layouts and len(parts := joint.layouts[key].outputs) > 1:
+            key = f"mean_{key}" if f"beta_{key}" not in parts else ""
+        name = cells[key][0] if key in cells else key
+        if name not in joint.outputs or name in joint.ties or name in values or owner.get(name) in values:
+            continue
+        if name not in joint.layouts or joint.layouts[name].rate.value is None:
+            kept[key] = value
+    return kept | dict(values)
 
 
-def _by_cell(values: Mapping[str, Any], joint: Joint, skip_unknown: bool) -> Values:
-    """Each quantity that is given, flat, with nan where it is not. A label wins over its quantity's name."""
-    cells = {
+def _cells(joint: Joint) -> dict[str, tuple[str, int]]:
+    """Each label's quantity, and its position there."""
+    return {
         label: (name, i)
-        for name, o in joint.outputs.items()
-        for i, label in enumerate(labels_of(name, o.axes.values()))
+        for name, output in joint.outputs.items()
+        for i, label in enumerate(labels_of(name, output.axes.values()))
     }
+
+
+def _one_draw(fit: Posterior, joint: Joint, rng: np.random.Generator) -> Values:
+    chain, draw = np.unravel_index(rng.integers(fit.size), next(iter(fit.draws.values())).shape[:2])
+    labels, table = flatten({name: values[[chain], [draw]] for name, values in fit.draws.items()})
+    given = _by_cell(dict(zip(labels, table[0, 0], strict=True)), joint, from_fit=True)
+    lacking = [
+        name
+        for name, layout in joint.layouts.items()
+        if layout.rate.value is None and not set(layout.outputs) & set(given)
+    ]
+    if lacking:
+        message = f"The fit has no values that suit {listing(lacking)} here, so these come from the prior."
+        warnings.warn(message, PopdynWarning, stacklevel=4)
+    return given
+
+
+def _by_cell(values: Mapping[str, Any], joint: Joint, from_fit: bool) -> Values:
+    """Each quantity that is given, flat, with nan where it is not. A label wins over its quantity's name."""
+    cells = _cells(joint)
     given: Values = {}
     for key in sorted(values, key=lambda key: key not in joint.outputs):
         name, cell = (key, slice(None)) if key in joint.outputs else cells.get(key, (None, 0))
         if name is None or (joint.outputs[name].role in ("derived", "abundance") and name != "abundance"):
-            if skip_unknown:
+            if from_fit:
                 continue
             if name is None:
                 raise unknown("quantity", key, [*joint.outputs, *cells], "Values to simulate from")
@@ -88,8 +170,31 @@ def _by_cell(values: Mapping[str, Any], joint: Joint, skip_unknown: bool) -> Val
             raise InputError(
                 f"'{key}' takes one number, or an array of shape {shape}; not {values[key]!r}."
             ) from None
+        if np.isinf(value).any() or (name.startswith(("abundance", "sd_", "gp_")) and (value < 0).any()):
+            raise InputError(f"'{key}' cannot be {values[key]}.")
         given.setdefault(name, np.full(np.prod(shape, dtype=int), np.nan))[cell] = value.ravel().squeeze()
+    for name, layout in joint.layouts.items():
+        fixed = layout.rate.value
+        if name in given and fixed is not None and not from_fit and (abs(given[name] - fixed) > 0).any():
+            raise InputError(f"'{name}' is fixed at {fixed:g} in this model. Change the rate itself.")
+        if name in given and layout.link.name != "multinomial":
+            given[name][~layout.free] = np.nan
+        low, high = layout.link.low, layout.link.high
+        for key in {name, f"mean_{name}"} & set(given):
+            for value in given[key][(given[key] < low) | (given[key] > high)][:1]:
+                raise InputError(f"'{key}': {value:g} is not between {low:g} and {high:g}.")
     return given
+
+
+def _idle(joint: Joint, given: Values) -> set[str]:
+    """Means, effects and sds that were drawn but had no say, as values of their rate were given."""
+    return {
+        part
+        for name, layout in joint.layouts.items()
+        if name in given and not np.isnan(given[name][layout.free]).any() and not len(layout.cells.parent)
+        for part in layout.outputs
+        if part not in given
+    }
 
 
 def _draw(joint: Joint, given: Values, rng: np.random.Generator) -> Values:
@@ -100,17 +205,17 @@ def _draw(joint: Joint, given: Values, rng: np.random.Generator) -> Values:
         with running_pyro(seed):
             nodes = poutine.trace(poutine.condition(joint.sample_state, dict(sites))).get_trace().nodes
         found = {name: site["value"].flatten().numpy() for name, site in nodes.items() if is_reported(site)}
-        return found | {name: np.where(np.isnan(value), found[name], value) for name, value in given.items()}
+        return found | {
+            name: np.where(np.isnan(value), found.get(name, value), value) for name, value in given.items()
+        }
 
     first = {name: torch.tensor(value) for name, value in run({}).items() if name in given}
     values = run(
         {site: v for layout in joint.layouts.values() for site, v in layout.sites_for(first).items()}
     )
     for name, layout in joint.layouts.items():
-        for value in values[name][(values[name] < layout.link.low) | (values[name] > layout.link.high)][:1]:
-            raise InputError(
-                f"'{name}': {value:g} is not between {layout.link.low:g} and {layout.link.high:g}."
-            )
+        if name in given and layout.link.name == "multinomial":
+            values[name] = _complete_shares(layout, values[name], given[name])
     values |= {name: values[target] for name, target in joint.ties.items()}
     if process := joint.process:  # initial sizes may be arithmetic on rates, which have just changed
         state = joint.state({name: value[None] for name, value in values.items()})[0]
@@ -119,3 +224,18 @@ def _draw(joint: Joint, given: Values, rng: np.random.Generator) -> Values:
         chosen = given.get("abundance", values["abundance"] * np.nan).reshape(len(start), -1)
         values["abundance"] = np.where(np.isnan(chosen), start[:, None], chosen).ravel()
     return values
+
+
+def _complete_shares(
+    layout: RateLayout, values: NDArray[np.float64], given: NDArray[np.float64]
+) -> NDArray[np.float64]:
+    """The shares that were not given divide what is left of one."""
+    cells = layout.cells
+    used, shape, axis = cells.used.reshape(cells.shape), cells.shape, list(cells.axes).index(SHARE)
+    shares, is_open = values.reshape(shape) * used, np.isnan(given).reshape(shape)
+    taken, drawn = ((shares * part).sum(axis, keepdims=True) for part in (~is_open, is_open))
+    wrong = (taken > 1 + ROUNDING) | ((drawn == 0) & (taken < 1 - ROUNDING) & used.any(axis, keepdims=True))
+    for total in taken[wrong][:1]:
+        raise InputError(f"'{layout.name}': the shares of a state must sum to one, not {total:g}.")
+    scale = (1 - taken).clip(0) / np.where(drawn > 0, drawn, 1)
+    return np.where(is_open, shares * scale, shares).ravel()

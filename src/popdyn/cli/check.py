@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from popdyn.cli.options import Data, ModelName, Rates, Settings, Variant, model_from
+from popdyn.errors import PopdynWarning
 
 if TYPE_CHECKING:
     from popdyn.data.histories import Histories
@@ -27,6 +28,8 @@ def check(
     from popdyn.likelihoods.kinds import marked_animals
 
     with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("ignore")
+        warnings.simplefilter("default", PopdynWarning)
         built = model_from(model, data, variant, rate, settings)
     for warning in caught:
         warnings.showwarning(warning.message, warning.category, "", 0)
@@ -51,6 +54,8 @@ def check(
                 "losses": sum(getattr(item, "losses", 0) for item in built.data),
                 "occasion_labels": labels,
                 "groups": {name: sizes for h in marked for name, sizes in _groups(h).items()},
+                "covariates": [name for h in marked for name in _covariates(h)],
+                "events": list(dict.fromkeys(event for h in marked for event in h.events)),
             }
         facts["rates"] = built.describe().to_dict("index")
         facts["notes"] = built.remarks
@@ -62,10 +67,14 @@ def check(
         print(f"\n{histories.name}")
         for name, sizes in _groups(histories).items():
             print(f"  {name}: {', '.join(f'{level} ({count:,})' for level, count in sizes.items())}")
-        if numeric := [*histories.covariates.select_dtypes("number"), *histories.varying]:
-            print(f"  covariates: {', '.join(map(str, numeric))}")
+        if numeric := _covariates(histories):
+            print(f"  covariates: {', '.join(numeric)}")
         if len(histories.occasions) <= WIDEST_M_ARRAY:
             print(f"\nReleases, and the occasion of the next encounter\n{histories.m_array().to_string()}")
+
+
+def _covariates(histories: "Histories") -> list[str]:
+    return [*map(str, histories.covariates.select_dtypes("number")), *histories.varying]
 
 
 def _groups(histories: "Histories") -> dict[str, dict[str, int]]:

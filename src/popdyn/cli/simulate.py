@@ -1,2 +1,91 @@
-def simulate() -> None:
-    raise NotImplementedError
+"""popdyn simulate"""
+
+import secrets
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from popdyn.cli.options import (
+    Data,
+    ModelName,
+    Out,
+    Overwrite,
+    Rates,
+    Seed,
+    Settings,
+    Variant,
+    pairs,
+)
+from popdyn.errors import InputError
+
+
+def simulate(
+    model: ModelName,
+    out: Out,
+    data: Data = None,
+    variant: Variant = None,
+    rate: Rates = None,
+    settings: Settings = None,
+    value: Annotated[
+        list[str] | None,
+        Option(metavar="NAME=NUMBER", help="A true value, by its name or label in a summary (p[2003]=0.2)."),
+    ] = None,
+    values: Annotated[
+        Path | None, Option(metavar="FILE", help="True values, in the columns `parameter` and `value`.")
+    ] = None,
+    prior: Annotated[
+        bool, Option("--prior", help="Draw what is not given from the prior, and use no typical values.")
+    ] = False,
+    posterior: Annotated[Path | None, Option(metavar="DIR", help="A fit, of which one draw is used.")] = None,
+    seed: Seed = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Write a simulated data set, with the design of DATA or of the model's example, and its true values."""
+    if posterior and (value or values or prior):
+        raise InputError("--posterior gives every value, so it cannot go with --value, --values or --prior.")
+    if data is not None and not data.exists():
+        raise InputError(f"{data}: there is no such file or folder.")
+
+    from popdyn.data.folder import is_simulated
+    from popdyn.fit import load_fit
+    from popdyn.recipes import build_design, find_recipe
+    from popdyn.simulation import with_typical
+
+    if is_simulated(out) and not overwrite:
+        raise InputError(f"{out} holds a simulation already. Choose another folder, or add --overwrite.")
+    if out.is_dir() and not is_simulated(out) and any(path.is_file() for path in out.iterdir()):
+        raise InputError(
+            f"{out} holds files that are not a simulation's, and may be real data. Choose another."
+        )
+    built = build_design(model, data, variant, pairs(rate, "--rate"), pairs(settings, "--set"))
+    seed = secrets.randbits(31) if seed is None else seed
+    if posterior:
+        simulation, source = built.simulate(load_fit(posterior), seed=seed), f"one draw of {posterior}"
+    else:
+        given = (_read_values(values, built) if values else {}) | pairs(value, "--value")
+        chosen = given if prior else with_typical(built, find_recipe(model)[0].typical, given)
+        sources = [*["as given"] * bool(given), *["typical values"] * (len(chosen) > len(given))]
+        source = ", then ".join([*sources, "draws from the prior"])
+        simulation = built.simulate(chosen, seed=seed)
+    simulation.write(out)
+    print(f"{simulation}\n  True values: {source}. Seed {seed}.\n\nWritten to {out}")
+
+
+def _read_values(path: Path, model: Any) -> dict[str, Any]:
+    """What follows from the rates is passed over, so that an earlier truth.csv will do."""
+    from popdyn.data.readers import read_table
+
+    table = read_table(path, require=["parameter", "value"], text=["parameter"])
+    for row in table.index[
+        table["parameter"].duplicated() | table["parameter"].isna() | table["value"].isna()
+    ]:
+        raise InputError(f"{path.name}, row {row}: each parameter needs one row, with a value.")
+    outputs = model.joint.outputs
+    following = {name for name, output in outputs.items() if output.role in ("derived", "abundance")}
+    following = following - {"abundance"} | set(model.derived)
+    return {
+        label: value
+        for label, value in zip(table["parameter"], table["value"], strict=True)
+        if label.partition("[")[0] not in following
+    }

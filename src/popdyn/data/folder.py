@@ -1,4 +1,4 @@
-"""A study's data as one folder: a file for each set of marked animals, and `annual.csv` for all that is yearly."""
+"""A study's data as one folder: a file for each set of marked animals, and `annual.csv` for the rest."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -17,7 +17,9 @@ from popdyn.data.writers import write_csv, write_histories
 from popdyn.errors import InputError, listing, unknown
 
 ANNUAL, HISTORIES = "annual", "histories"
-SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".inp", ".rds")
+SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".ods", ".inp", ".rds", ".rdata", ".rda")
+TRUTH = "truth.csv"
+SIMULATED = "The data are simulated."
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,21 +66,24 @@ def find_file(folder: Path, stem: str) -> Path | None:
     return found[0] if found else None
 
 
-def read_folder(path: str | PathLike[str], *, m_arrays: Sequence[str] = (), **settings: Any) -> FieldData:
+def read_folder(
+    path: str | PathLike[str], *, m_arrays: Sequence[str] = (), annual: Path | None = None, **settings: Any
+) -> FieldData:
     """Read `histories`, `annual` and the named m-arrays, where they are there. A lone file is the histories.
 
-    `settings` are those of `read_histories`.
+    `annual` is a table of yearly data that lies elsewhere. `settings` are those of `read_histories`.
     """
     if isinstance(path, pd.DataFrame) or not Path(path).is_dir():
         histories = read_histories(path, **settings)
-        return FieldData({HISTORIES: histories}, source=histories.place())
+        yearly = read_annual(annual) if annual else pd.DataFrame()
+        return FieldData({HISTORIES: histories}, yearly, histories.place())
     folder = Path(path)
     marked: dict[str, Any] = {
         name: read_m_array(file, name) for name in m_arrays if (file := find_file(folder, name))
     }
     if file := find_file(folder, HISTORIES):
         marked[HISTORIES] = read_histories(file, **settings)
-    annual = find_file(folder, ANNUAL)
+    annual = annual or find_file(folder, ANNUAL)
     return FieldData(marked, read_annual(annual) if annual else pd.DataFrame(), str(folder))
 
 
@@ -99,36 +104,57 @@ def read_m_array(path: str | PathLike[str], name: str = "m_array") -> MArray:
     return array
 
 
-def write_folder(
-    folder: Path, data: Sequence[Any], covariates: pd.DataFrame | None, releases: Mapping[str, pd.Series]
-) -> None:
-    """Write what `read_folder` reads. Each data set's name is that of its file or column."""
+def is_simulated(folder: Path) -> bool:
+    """Whether `popdyn simulate` wrote this folder."""
+    return (folder / TRUTH).is_file()
+
+
+def as_field_data(
+    data: Sequence[Any], covariates: pd.DataFrame | None, releases: Mapping[str, pd.Series]
+) -> FieldData:
+    """A model's data as a folder holds them. Each data set's name is that of its file or column."""
     columns = {
         "released" + f"_{stage}" * (len(releases) > 1): pd.DataFrame(animals)
         for stage, animals in releases.items()
     }
-    columns |= {str(name): covariates[[name]] for name in ([] if covariates is None else covariates)}  # type: ignore[index]
+    if covariates is not None:
+        yearly = covariates.groupby(level=0, sort=False).first()
+        columns |= {str(name): yearly[[name]] for name in yearly}
     for item in data:
         if isinstance(item, Series):
             columns[item.name] = item.values
-            if isinstance(item, Productivity) and item.broods is not None:
-                columns[f"{item.name}_broods"] = item.broods
-        elif isinstance(item, MArray):
-            table = pd.DataFrame(
-                item.counts,
-                pd.Index(item.occasions[:-1], name="year"),
-                [*map(str, item.occasions[1:]), "never"],
-            )
-            write_csv(table, folder / f"{item.name}.csv", index=True)
+        if isinstance(item, Productivity) and item.broods is not None:
+            columns[f"{item.name}_broods"] = item.broods
+    marked = {item.name: item for item in data if not isinstance(item, Series)}
+    if not columns:
+        return FieldData(marked)
+    # Replicates are further rows for the same year.
+    stacked = {
+        name: table.set_axis(range(table.shape[1]), axis=1).stack(future_stack=True)
+        for name, table in columns.items()
+    }
+    annual = pd.concat(stacked, axis=1)
+    annual = annual.sort_index() if annual.index.levels[0].dtype.kind in "if" else annual
+    return FieldData(marked, annual.droplevel(1).rename_axis("year"))
+
+
+def write_folder(
+    folder: Path, data: Sequence[Any], covariates: pd.DataFrame | None, releases: Mapping[str, pd.Series]
+) -> None:
+    """Write what `read_folder` reads."""
+    field_data = as_field_data(data, covariates, releases)
+    for name, item in field_data.marked.items():
+        path = folder / f"{name}.csv"
+        if path.parent != folder or path.name.casefold() in (f"{ANNUAL}.csv", TRUTH):
+            raise InputError(f"Data that are called '{name}' cannot be saved under that name. Rename them.")
+        if isinstance(item, MArray):
+            releases_by_year = pd.Index(item.occasions[: len(item.counts)], name="year")
+            table = pd.DataFrame(item.counts, releases_by_year, [*map(str, item.occasions[1:]), "never"])
+            write_csv(table, path, index=True)
         elif isinstance(item, Histories):
-            write_histories(item, folder / f"{item.name}.csv")
+            write_histories(item, path)
         else:
-            item.write(folder / f"{item.name}.csv")
-    if columns:
-        # Replicates are further rows for the same year.
-        stacked = {
-            name: table.set_axis(range(table.shape[1]), axis=1).stack() for name, table in columns.items()
-        }
-        annual = pd.concat(stacked, axis=1).convert_dtypes(convert_string=False)
-        annual = annual.sort_index() if annual.index.levels[0].dtype.kind in "if" else annual
-        write_csv(annual.droplevel(1).rename_axis("year"), folder / f"{ANNUAL}.csv", index=True)
+            item.write(path)
+    if len(field_data.annual.columns):
+        annual = field_data.annual.convert_dtypes(convert_string=False)
+        write_csv(annual, folder / f"{ANNUAL}.csv", index=True)

@@ -4,19 +4,68 @@ from collections.abc import Callable
 from typing import Any
 
 import popdyn
+from popdyn.stock import common, cycles, designs, ipm, marked
 
-CJS = popdyn.LifeCycle({"alive -> alive": "phi ** interval"}, detection={"alive": "p"})
+
+@popdyn.hookimpl
+def popdyn_life_cycles() -> dict[str, popdyn.LifeCycle]:
+    return {
+        "cjs": cycles.CJS,
+        "multistate": cycles.multistate(["A", "B", "C"]),
+        "recovery": cycles.RECOVERY,
+        "live-dead": cycles.LIVE_DEAD,
+        "ipm": ipm.life_cycle(),
+    }
 
 
-def cjs(histories: popdyn.Histories, variant: str) -> popdyn.Model:
-    return popdyn.Model(CJS, data=[histories])
+@popdyn.hookimpl
+def popdyn_priors() -> dict[str, dict[str, popdyn.Rate]]:
+    return {"ipm": ipm.PRIORS}
 
 
 @popdyn.hookimpl
 def popdyn_loaders() -> dict[str, Callable[..., Any]]:
-    return {"histories": popdyn.read_histories}
+    return {"histories": common.load, "live-dead": common.load_pairs, "ipm": ipm.load}
 
 
 @popdyn.hookimpl
 def popdyn_models() -> dict[str, popdyn.Recipe]:
-    return {"cjs": popdyn.Recipe(cjs, "Cormack-Jolly-Seber survival and recapture", loader="histories")}
+    typical = designs.TYPICAL
+    return {
+        "cjs": popdyn.Recipe(
+            marked.cjs,
+            "Cormack-Jolly-Seber: survival phi and recapture p",
+            loader="histories",
+            design=designs.live,
+            typical=typical["cjs"],
+        ),
+        "multistate": popdyn.Recipe(
+            marked.multistate,
+            "Arnason-Schwarz: survival S, movement psi and recapture p",
+            loader="histories",
+            design=designs.multistate,
+            typical=typical["multistate"],
+        ),
+        "recovery": popdyn.Recipe(
+            marked.recovery,
+            "Seber's dead recoveries: survival S and recovery r",
+            loader="live-dead",
+            design=designs.live_dead,
+            typical=typical["recovery"],
+        ),
+        "live-dead": popdyn.Recipe(
+            marked.live_dead,
+            "Burnham's live recaptures and dead recoveries: S, fidelity F, r and p",
+            loader="live-dead",
+            design=designs.live_dead,
+            typical=typical["live-dead"],
+        ),
+        "ipm": popdyn.Recipe(
+            ipm.build,
+            "Two-age integrated population model of histories, counts and broods",
+            loader="ipm",
+            variants=ipm.VARIANTS,
+            design=designs.two_ages,
+            typical=typical["ipm"],
+        ),
+    }

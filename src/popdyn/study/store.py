@@ -1,0 +1,80 @@
+"""A study's folder: what it was defined as, and a file for each replicate that has ended."""
+
+import json
+import shutil
+from dataclasses import dataclass
+from importlib.metadata import version
+from pathlib import Path
+
+from popdyn.data.staging import make_folder, write_whole
+from popdyn.errors import InputError
+from popdyn.study.definition import Scenario, Study
+from popdyn.study.replicate import Outcome
+
+FORMAT = 1
+MANIFEST, REPLICATES = "study.json", "replicates"
+RESULTS, PROBLEMS, RANKS, PLOT = "results.csv", "problems.csv", "ranks.csv", "results.png"
+
+
+@dataclass(frozen=True)
+class Store:
+    folder: Path
+
+    def check(self, fingerprint: str) -> None:
+        """Refuse a folder that holds anything but this study."""
+        advice = "Choose another folder, or add --overwrite to start again."
+        if not (self.folder / MANIFEST).exists():
+            for name in (REPLICATES, RESULTS):
+                if (self.folder / name).exists():
+                    raise InputError(
+                        f"{self.folder} holds '{name}', but is not a study's folder. Choose another."
+                    )
+            return
+        try:
+            saved = json.loads((self.folder / MANIFEST).read_bytes())
+            written = saved["format"], saved["popdyn"]
+            same = saved["fingerprint"] == fingerprint
+        except (ValueError, KeyError, TypeError):
+            raise InputError(f"{self.folder / MANIFEST} is damaged. {advice}") from None
+        if written != (FORMAT, version("popdyn-bayes")):
+            raise InputError(
+                f"{self.folder} was begun by popdyn {written[1]} (format {written[0]}), whose numbers may "
+                f"differ from this version's. {advice}"
+            )
+        if not same:
+            raise InputError(
+                f"{self.folder} holds a study whose definition or data have changed since. {advice}"
+            )
+
+    def clear(self) -> None:
+        """The manifest goes last, so that an interruption leaves no replicates without one."""
+        if (self.folder / MANIFEST).exists():
+            if (self.folder / REPLICATES).exists():
+                shutil.rmtree(self.folder / REPLICATES)
+            for name in (RESULTS, PROBLEMS, RANKS, PLOT, MANIFEST):
+                (self.folder / name).unlink(missing_ok=True)
+
+    def begin(self, study: Study, fingerprint: str) -> None:
+        self.check(fingerprint)
+        make_folder(self.folder)
+        manifest = {
+            "format": FORMAT,
+            "popdyn": version("popdyn-bayes"),
+            "fingerprint": fingerprint,
+            "definition": study.spec.model_dump(exclude_unset=True),
+            "scenarios": {scenario.number: scenario.name for scenario in study.scenarios()},
+        }
+        write_whole(self.folder / MANIFEST, json.dumps(manifest, indent=2, default=str) + "\n")
+
+    def path(self, scenario: Scenario, replicate: int) -> Path:
+        return self.folder / REPLICATES / str(scenario.number) / f"{replicate}.json"
+
+    def save(self, scenario: Scenario, replicate: int, outcome: Outcome) -> None:
+        write_whole(self.path(scenario, replicate), json.dumps(outcome) + "\n")
+
+    def load(self, scenario: Scenario, replicate: int) -> Outcome:
+        path = self.path(scenario, replicate)
+        try:
+            return dict(json.loads(path.read_bytes()))
+        except (ValueError, TypeError):
+            raise InputError(f"{path} is damaged. Delete it, and that replicate will be run again.") from None
