@@ -1,4 +1,4 @@
-"""African penguins at Robben Island: moult counts and tags, reconstructed after Robinson & Butterworth (2010)."""
+"""African penguins at Robben Island: moult counts and tags, after Robinson & Butterworth (2010)."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -110,5 +110,6 @@ def popdyn_models() -> dict[str, popdyn.Recipe]:
         example=example,
         example_note="The example's adult counts are real, from Robinson & Butterworth (2010); its juvenile "
         "shares and tag histories are simulated.",
+        typical={"S": 0.75, "H": 0.7, "p": 0.3, "pJ": 0.7, "N0": 560, "decay": 0.25},
     )
     return {"penguin": recipe}

@@ -16,6 +16,7 @@ VARIANTS = {
     "open": "zero-inflated, with the unmarked animals as an open population",
 }
 ESTIMATORS = {"zipne": "zero-inflated", "ztpne": "zero-truncated", "open": "open"}
+PAPERS_DESIGN: dict[str, Any] = {"marked": 120, "unmarked": 600, "surveys": 7, "marking": 0.02}
 
 _SURVIVAL = {"resident -> resident": "phi ** interval"}
 _AWAY = ("gamma_double_prime", "gamma_prime")
@@ -37,12 +38,22 @@ def scenario(mean: float = 5.0, tau: float = 1.0, r: float = 0.9) -> dict[str, f
     return sighting | {"phi": 0.95, "gamma_prime": 0.1, "gamma_double_prime": 0.1, "w": 0.95, "g": 0.9}
 
 
-def example() -> popdyn.Resightings:
+def example(
+    *,
+    marked: int | None = None,
+    unmarked: int | None = None,
+    surveys: int | None = None,
+    marking: float | None = None,
+) -> popdyn.Resightings:
+    """With any setting, the design of the paper's simulations, changed by it; else three simulated sites."""
+    given: dict[str, Any] = {"marked": marked, "unmarked": unmarked, "surveys": surveys, "marking": marking}
+    if chosen := {name: value for name, value in given.items() if value is not None}:
+        return popdyn.Resightings.from_design(**PAPERS_DESIGN | chosen)
     return popdyn.read_resightings(Path(__file__).parent / "simulated")
 
 
 def load(
-    path: Path,
+    path: Path | popdyn.Resightings,
     *,
     unmarked_seen: Sequence[int] = (),
     unidentified: Sequence[int] = (),
@@ -78,18 +89,8 @@ def build(
     random_emigration: bool = False,
     c_hat: float = 1.0,
     nodes: int | None = None,
-    marked: int | None = None,
-    unmarked: int | None = None,
-    surveys: int | None = None,
-    marking: float | None = None,
 ) -> popdyn.Model:
-    """Any of `marked`, `unmarked`, `surveys` and `marking` puts a design to simulate in place of the data."""
     notes, rates = [], dict(PRIORS)
-    given = {"marked": marked, "unmarked": unmarked, "surveys": surveys, "marking": marking}
-    if chosen := {name: value for name, value in given.items() if value is not None}:
-        paper: dict[str, Any] = {"marked": 120, "unmarked": 600, "surveys": 7, "marking": 0.02}
-        data = popdyn.Resightings.from_design(**paper | chosen)
-        notes.append("This is a design to simulate from: its sightings are placeholders, and not data.")
     estimator, _, heterogeneity = variant.partition("-")
     data = data.replace(
         estimator=ESTIMATORS[estimator],
@@ -123,4 +124,8 @@ def popdyn_loaders() -> dict[str, Callable[..., Any]]:
 @popdyn.hookimpl
 def popdyn_models() -> dict[str, popdyn.Recipe]:
     description = "New Zealand robin: abundance, survival and temporary emigration from mark-resight surveys"
-    return {"robin": popdyn.Recipe(build, description, loader="robin", variants=VARIANTS, example=example)}
+    typical = scenario() | {"U": 60, "psi_first": 0.06, "psi": 0.02, "h": 0.9, "c": 0.1}
+    recipe = popdyn.Recipe(
+        build, description, loader="robin", variants=VARIANTS, example=example, typical=typical
+    )
+    return {"robin": recipe}

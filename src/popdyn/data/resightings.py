@@ -38,12 +38,12 @@ class Resightings:
             `known_marks` (blank if unknown). Columns that `covariates` has too name the groups, each with its
             own abundance. Any other column is a covariate of the group and survey.
         occasions, covariates, varying, intervals, c_hat, name, source, rows, notes: as in `Histories`.
-        heterogeneity: whether an animal's sighting rate is drawn anew "within" each survey, or lasts "across".
+        heterogeneity: an animal's sighting rate is drawn anew "within" each survey, or lasts "across".
         estimator: "zero-inflated", the older "zero-truncated", or "open", which is zero-inflated and has the
             unmarked animals follow the life cycle too.
         nodes: of the adaptive Gauss-Hermite rule.
-        design: to simulate from: the first survey's unmarked animals, and their chance of being marked before
-            each later one. See `from_design`.
+        design: to simulate from: the first survey's unmarked animals, and their chance of being marked
+            before each later one. See `from_design`.
     """
 
     codes: NDArray[Any]
@@ -94,7 +94,8 @@ class Resightings:
             )
         table = pd.DataFrame({SURVEY: range(1, surveys + 1), UNMARKED: unmarked, KNOWN: np.nan})
         table.loc[0, KNOWN] = marked
-        return cls(codes=np.ones((marked, surveys), int), surveys=table, design=(unmarked, marking))
+        note = "This is a design to simulate from: its sightings are placeholders, and not data."
+        return cls(codes=np.ones((marked, surveys)), surveys=table, design=(unmarked, marking), notes=[note])
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some attributes changed."""
@@ -283,6 +284,6 @@ class Resightings:
         gaps = (self.codes == NOT_MARKED) & self.marked & self.surveyed[self.group]
         for row, time in np.argwhere(gaps)[:1]:
             raise InputError(
-                f"{self.place(row, time)}: the animal was marked before this survey, but has no record of it. "
+                f"{self.place(row, time)}: the animal was marked before this survey, but has no record. "
                 "Write 0 (-0 in MARK's notation) if it was not seen."
             )

@@ -41,13 +41,12 @@ def compose(self: "LifeCycle", other: "LifeCycle", born: str | None = None) -> "
     def markings(cycle: "LifeCycle") -> list[tuple[str, str, Expression]]:
         return [edge for event in cycle.events for edge in cycle.first_stages(event)]
 
+    detection: Sequence[tuple[str, str, Expression]]
     if theirs["detection"]:
-        detection, marking = list(theirs["detection"]), markings(other)
+        detection, marking = theirs["detection"], markings(other)
     else:
-        detection, marking = (
-            [(x, "", 1.0) for x in other.stages],
-            [("", x, w) for _, x, w in theirs["marking"]],
-        )  # type: ignore[misc]
+        detection = [(x, "", 1.0) for x in other.stages]
+        marking = [("", x, w) for _, x, w in theirs["marking"]]
     pairs = list(itertools.product(self.stages, other.stages))
     return self.replace(
         stages=[f"{a}:{x}" for a, x in pairs],
@@ -165,7 +164,7 @@ def with_temporary_emigration(
         return _table([(source, end, product(weight, share)) for end, share in shares.items()])
 
     def moving(edges: Sequence[tuple[str, str, Expression]]) -> dict[str, str]:
-        table = {}
+        table: dict[str, str] = {}
         for source, target, weight in edges:
             table |= split(source, target, weight, parse(leave, "temporary emigration"))
             if source in away:

@@ -95,7 +95,7 @@ class Individuals:
             entering = np.where(rng.random(len(fresh)) < on_site[time], available, 1 - available)
             states, effects = np.append(states, entering), np.append(effects, fresh)
             if (chosen := rng.random(len(states)) < marking[time]).any():
-                # They look like earlier marks, and the life cycle's marking says where they are by the survey.
+                # They look like earlier marks; the life cycle's marking says where they are by the survey.
                 rows = rng.choice(np.flatnonzero((data.group == group) & data.marked[:, time]), chosen.sum())
                 start = _choose(self.rates.start.numpy()[self.sighted.kind[rows], time], rng)
                 new_marks.append(Marks(rows, np.full(len(rows), time), start, effects[chosen]))
@@ -110,7 +110,7 @@ class Individuals:
         given = unmarked.opening[data.group, data.first] | (not data.design and data.estimator != "open")
         parts = [self.marks(np.flatnonzero(given), data.first)]
         seen, present, alive = np.zeros((3, *data.surveyed.shape))
-        for group in np.flatnonzero(unmarked.started.any(axis=1)):
+        for group in np.flatnonzero(unmarked.started.any(axis=1)).tolist():
             for time, (effects, count) in enumerate(self._unmarked_course(unmarked, state, group, parts)):
                 present[group, time], alive[group, time] = len(effects), count
                 if data.surveyed[group, time]:

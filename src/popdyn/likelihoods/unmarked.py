@@ -29,7 +29,7 @@ class Unmarked:
 
     Attributes:
         started: (group, time): whether the group has marks. `opening` is the first such time.
-        shares: (group, kind, time): the kinds of the animals marked so far, which the unmarked are taken to share.
+        shares: (group, kind, time): the kinds of the animals marked so far; the unmarked are taken to match.
     """
 
     def __init__(self, sighted: Sighted, setting: Setting) -> None:
@@ -120,7 +120,8 @@ class OpenUnmarked(Unmarked):
         there = floats(np.arange(2) == sighted.available)
         kept, on_site = (1 - flows.marking)[..., None], flows.on_site[..., None]
         entering = kept * flows.entry[..., None] * (there * on_site + (1 - there) * (1 - on_site))
-        chance, course = self._parts[2](state)[..., 1:], []
+        chance = self._parts[2](state)[..., 1:]
+        course: list[Tensor] = []
         for time in range(sighted.times):
             mean = flows.waiting[..., time, None] * entering[..., time, :]
             variance = mean * (1 - entering[..., time, :])

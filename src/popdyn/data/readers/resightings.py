@@ -179,15 +179,13 @@ def _read_surveys(sheet: Sheet, animals: Sheet, notes: list[str]) -> pd.DataFram
         if name in columns:
             raise sheet.error(f"two columns could both be '{name}'. Rename one.")
         read = survey_labels if name == SURVEY else values.numbers if name in HEADERS else covariate
-        columns[name] = cells = read(sheet, header)
+        columns[name] = read(sheet, header)
         if name in TOTALS:
-            sheet.refuse((cells < 0) | (cells % 1 > 0), header, "is not a count.")
+            sheet.refuse((columns[name] < 0) | (columns[name] % 1 > 0), header, "is not a count.")
     for name in (SURVEY, UNMARKED, UNIDENTIFIED, KNOWN):
         # A misspelt header would otherwise pass for a covariate, and its numbers for none.
         if name not in columns:
-            raise sheet.error(
-                f"a column '{name}' is needed, even if blank. There are {listing(sheet.columns)}."
-            )
+            raise sheet.error(f"a column '{name}' is needed. There are {listing(sheet.columns)}.")
     notes += [f"{sheet.name}: {note}" for note in sheet.notes]
     return pd.DataFrame(columns)
 

@@ -48,9 +48,10 @@ def read_animals(sheet: Sheet, occasions: Sequence[Label]) -> Animals:
     headers = {as_label(header): header for header in sheet.columns}
     labels = list(occasions) or [label for label in headers if not isinstance(label, str)]
     if not labels or any(as_label(label) not in headers for label in labels):
+        named = f" ({listing(labels)})" if labels else ""
         raise sheet.error(
             "give MARK's histories in a column 'ch'; or the columns animal, survey and sightings; or a "
-            f"column for each survey{f' ({listing(labels)})' if labels else ''}. There are {listing(sheet.columns)}."
+            f"column for each survey{named}. There are {listing(sheet.columns)}."
         )
     used = [headers[as_label(label)] for label in labels]
     for label, header in headers.items():
@@ -96,8 +97,8 @@ def _pairs(sheet: Sheet, name: str) -> NDArray[np.int64]:
     for position, pairs in enumerate(table):
         for pair in (pair for pair in pairs if pair not in PAIRS):
             raise sheet.error(
-                f"{shown(pair)} in {shown(column.values[position])} is not a count from 01 to 99, +0 (present "
-                "but not seen), -0 (not seen) or .. (not yet marked).",
+                f"{shown(pair)} in {shown(column.values[position])} is not a count from 01 to 99, "
+                "+0 (present but not seen), -0 (not seen) or .. (not yet marked).",
                 (column.codes == position).argmax(),
                 name,
             )
@@ -128,7 +129,8 @@ def _row_by_row(sheet: Sheet, codes: NDArray[np.int64], used: list[str], labels:
         sheet.refuse(counts < 0, frequency, "is negative, but a resighted animal cannot be lost on capture.")
         sheet.refuse(counts.cumsum() > MAX_ANIMALS, frequency, f"makes more than {MAX_ANIMALS:,} animals.")
         rows = np.repeat(rows, counts)
-    fixed, varying = {}, {}
+    fixed: dict[str, Any] = {}
+    varying: dict[str, NDArray[Any]] = {}
     for header in (h for h in sheet.columns if h not in (*used, animal, frequency)):
         name, colon, label = header.partition(":")
         cells = covariate(sheet, header)[rows]
