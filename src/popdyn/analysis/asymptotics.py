@@ -97,8 +97,8 @@ def asymptotics(
         notes.append("Releases and numbers of immigrants are not part of the matrix.")
     if reducible:
         notes.append(
-            f"{reducible} Growth is that of its fastest part, which a population follows only if it has animals "
-            "that lead there. To analyse one part, name its `stages`."
+            f"{reducible} Growth is that of its fastest part, which a population follows only if it has "
+            "animals that lead there. To analyse one part, name its `stages`."
         )
         warnings.warn(notes[-1], PopdynWarning, stacklevel=2)
 

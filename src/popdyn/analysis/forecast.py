@@ -91,7 +91,7 @@ def project(
 
     Args:
         years: how many censuses ahead.
-        scenarios: by name; each is compared with "baseline", in which nothing changes and nothing is released.
+        scenarios: by name; beside them stands "baseline", with no change and no releases.
         threshold, stages: quasi-extinction is fewer than `threshold` animals in `stages` (by default all).
         like: the first and last fitted year that the future repeats, in random order. By default year
             effects are drawn anew, and rates that vary in other ways repeat any of the fitted years.
@@ -209,8 +209,8 @@ def _notes(
     subject = "the whole population" if len(counted) == len(process.stages) else " + ".join(counted)
     group = ", ".join(process.population.group.values())
     notes = [
-        f"Sizes are of {subject}{f' ({group})' * bool(group)}; the risk is of fewer than {threshold:g} at any "
-        f"census after {process.occasions[-1]}.",
+        f"Sizes are of {subject}{f' ({group})' * bool(group)}; the risk is of fewer than {threshold:g} at "
+        f"any census after {process.occasions[-1]}.",
         f"There are {len(start):,} futures, {'in whole animals' if demographic else 'of expected numbers'}, "
         "without density dependence.",
     ]

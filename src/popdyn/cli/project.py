@@ -1,2 +1,82 @@
-def project() -> None:
-    raise NotImplementedError
+"""popdyn project"""
+
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from popdyn.cli.options import Seed, pairs
+from popdyn.errors import InputError
+
+if TYPE_CHECKING:
+    from popdyn.analysis.scenario import Scenario
+
+CHANGES = "RATE*FACTOR, RATE=VALUE, STAGE+ANIMALS or no-immigration"
+
+
+def project(
+    folder: Annotated[Path, Argument(metavar="DIR", help="A folder that `popdyn fit` wrote.")],
+    years: Annotated[int, Option(metavar="N", help="How many years ahead.")],
+    threshold: Annotated[float, Option(help="Quasi-extinction is fewer animals than this.")] = 1,
+    stages: Annotated[
+        str | None, Option(metavar="A,B", help="The stages that count; by default all.")
+    ] = None,
+    scenario: Annotated[
+        list[str] | None,
+        Option(metavar="CHANGES", help=f"{CHANGES}; join several with ';'. Repeat it for more scenarios."),
+    ] = None,
+    like: Annotated[
+        str | None, Option(metavar="FIRST,LAST", help="The fitted years that the future repeats.")
+    ] = None,
+    covariate: Annotated[
+        list[str] | None, Option(metavar="NAME=VALUE", help="A covariate's value from now on; repeatable.")
+    ] = None,
+    environmental: Annotated[bool, Option(help="Whether rates vary from year to year.")] = True,
+    demographic: Annotated[bool, Option(help="Whether each animal's fate is a matter of chance.")] = True,
+    draws: Annotated[int, Option(help="How many futures.")] = 4000,
+    seed: Seed = None,
+) -> None:
+    """Forecast a fitted population and its risk of quasi-extinction, and write them beside the fit."""
+    from popdyn.fit import load_fit
+    from popdyn.report.results import write_forecast
+
+    scenarios = {text.strip(): read_scenario(text) for text in scenario or []}
+    fit = load_fit(folder)
+    forecast = fit.project(
+        years,
+        scenarios=scenarios,
+        threshold=threshold,
+        stages=_listed(stages),
+        like=_listed(like),
+        covariates=pairs(covariate, "--covariate"),
+        environmental=environmental,
+        demographic=demographic,
+        draws=draws,
+        seed=seed,
+    )
+    print("\n".join([f"Forecast of {fit.model.title}", *fit.model.remarks, fit.verdict, "", repr(forecast)]))
+    written = write_forecast(forecast, folder if folder.is_dir() else folder.parent)
+    print(f"\nWritten to {', '.join(map(str, written))}")
+
+
+def _listed(text: str | None) -> list[str] | None:
+    return None if text is None else [part.strip() for part in text.split(",")]
+
+
+def read_scenario(text: str) -> "Scenario":
+    """Such as "s_ad*0.9; no-immigration"."""
+    from popdyn.analysis.scenario import Scenario
+
+    changes: dict[str, Any] = {"scale": {}, "set": {}, "release": {}}
+    for part in (part.strip() for part in text.split(";")):
+        if part in ("no-immigration", "no immigration"):
+            changes["immigration"] = False
+            continue
+        if not (match := re.fullmatch(r"(.+?)\s*([*=+])\s*(-?(?:\d+\.?\d*|\.\d+)(?:[eE]-?\d+)?)", part)):
+            raise InputError(f"--scenario '{text}': cannot read '{part}'. Write {CHANGES}.")
+        table = changes[{"*": "scale", "=": "set", "+": "release"}[match[2]]]
+        if match[1] in table:
+            raise InputError(f"--scenario '{text}': '{match[1]}' is given twice.")
+        table[match[1]] = float(match[3])
+    return Scenario(**changes)

@@ -16,7 +16,7 @@ _TAIL = 1e-13
 
 
 def count_quantile(probability: Array, mean: Array, chance: Array | float) -> Array:
-    """Of a binomial count with this mean and a `chance` of at most a half; with chance 0, of a Poisson one."""
+    """Of a binomial count with a `chance` of at most a half; with chance 0, of a Poisson count."""
     arrays = np.broadcast_arrays(np.clip(probability, _TAIL, 1 - _TAIL), np.maximum(mean, 0.0), chance)
     probability, mean, chance = (np.array(values, float).ravel() for values in arrays)
     variance = mean * (1 - chance)

@@ -1,20 +1,47 @@
-"""The folder that `popdyn fit` writes."""
+"""The folder that `popdyn fit` writes, and what `popdyn project` adds to it."""
 
 import json
 from pathlib import Path
 
+from popdyn.analysis.forecast import Forecast
 from popdyn.data.staging import staged
 from popdyn.data.writers import write_csv
 from popdyn.fit import FIT_FILE, Fit
+from popdyn.report.analyses import Analyses
 
-ANALYSES = ("contrasts.csv", "ltre.csv", "gof.csv", "report.html")
+REPORT_FILE = "report.html"
+ANALYSES = ("contrasts.csv", "ltre.csv", "gof.csv", REPORT_FILE)
+FORECAST = ("forecast.csv", "forecast.png", "forecast.txt")
 
 
 def write_results(fit: Fit, folder: Path) -> None:
     """The fit itself goes first, whole or not at all, so that a failure in an analysis cannot lose it."""
-    with staged(folder, outdated=ANALYSES) as stage:
+    from popdyn.report.page import render
+
+    with staged(folder, outdated=[*ANALYSES, *FORECAST]) as stage:
         fit.save(stage / FIT_FILE)
         write_csv(fit.summary().reset_index(), stage / "summary.csv")
         (stage / "run.json").write_text(json.dumps(fit.run, indent=2) + "\n")
-        if len(contrasts := fit.contrast()):
-            write_csv(contrasts, stage / "contrasts.csv")
+    found = Analyses(fit)
+    with staged(folder) as stage:
+        if found.contrasts is not None and len(found.contrasts):
+            write_csv(found.contrasts, stage / "contrasts.csv")
+        if found.ltre is not None:
+            write_csv(found.ltre.summary().reset_index(), stage / "ltre.csv")
+        if found.gof is not None:
+            write_csv(found.gof.summary(), stage / "gof.csv")
+    if page := found.attempt("report", lambda: render(fit, found)):
+        with staged(folder) as stage:
+            (stage / REPORT_FILE).write_text(page, encoding="utf-8")
+
+
+def write_forecast(forecast: Forecast, folder: Path) -> list[Path]:
+    """The yearly table, the plot, and the summary with its assumptions and seed."""
+    from popdyn.report import dynamics
+
+    table, plot, text = FORECAST
+    with staged(folder) as stage:
+        write_csv(forecast.yearly().reset_index(), stage / table)
+        dynamics.forecast(forecast).savefig(stage / plot, dpi=150)
+        (stage / text).write_text(f"{forecast!r}\nThe seed was {forecast.seed}.\n", encoding="utf-8")
+    return [folder / name for name in FORECAST]

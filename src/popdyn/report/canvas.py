@@ -1,0 +1,136 @@
+"""What the plots share: colours, plain text, and figures that pyplot does not know of."""
+
+import math
+from collections.abc import Callable, Sequence
+from io import BytesIO
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+from numpy.typing import NDArray
+
+# Okabe and Ito's colours, which stay distinct with each kind of colour blindness.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+MARKERS = ("o", "s", "^", "D", "v", "P", "X")
+INK, GREY = "#222222", "#777777"
+WIDTH, HEIGHT = 4.4, 2.9  # of a panel, in inches
+LONGEST_LABEL = 44
+
+
+class Panel(NamedTuple):
+    """One plot, not yet drawn. The report gives each its own figure, so that they fit a phone."""
+
+    title: str
+    draw: Callable[[Axes], None]
+    height: float = HEIGHT
+
+
+class _Figure(Figure):
+    def _repr_png_(self) -> bytes:
+        """Notebooks show a figure by themselves only once pyplot has been used."""
+        self.savefig(image := BytesIO(), format="png")
+        return image.getvalue()
+
+
+def plain(label: object) -> str:
+    """A user's text, kept from being read as mathematics, and cut short if it would crowd out the plot."""
+    text = "".join(c if c.isprintable() else " " for c in str(label))
+    text = text if len(text) <= LONGEST_LABEL else text[: LONGEST_LABEL - 1] + "…"
+    return text.replace("$", r"\$")
+
+
+def blank_figure(width: float, height: float) -> Figure:
+    return _Figure(figsize=(width, height), layout="constrained")
+
+
+def figure_of(panels: Sequence[Panel], columns: int = 2) -> Figure:
+    columns = min(columns, len(panels))
+    heights = [max(p.height for p in panels[i : i + columns]) for i in range(0, len(panels), columns)]
+    figure = blank_figure(WIDTH * columns, sum(heights))
+    grid = figure.add_gridspec(len(heights), columns, height_ratios=heights)
+    for position, panel in enumerate(panels):
+        axes = figure.add_subplot(grid[divmod(position, columns)])
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.set_title(plain(panel.title), loc="left", fontsize="medium", fontweight="bold")
+        panel.draw(axes)
+    return figure
+
+
+def colour(position: int) -> str:
+    return COLOURS[position % len(COLOURS)]
+
+
+def time_axis(axes: Axes, labels: Sequence[Any]) -> NDArray[np.float64]:
+    """Label the x axis with the user's occasions, and give their positions."""
+    if any(isinstance(label, str) for label in labels):
+        shown = range(0, len(labels), math.ceil(len(labels) / 6))
+        axes.set_xticks(shown, [plain(labels[i]) for i in shown], rotation=30, ha="right")
+        return np.arange(len(labels), dtype=float)
+    whole = all(float(label).is_integer() for label in labels)
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=whole, steps=[1, 2, 5, 10], min_n_ticks=1))
+    axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.10g}"))
+    return np.array(labels, float)
+
+
+def row_axis(axes: Axes, labels: Sequence[Any]) -> None:
+    """One row for each label, from the top down."""
+    axes.set_yticks(range(len(labels)), [plain(label) for label in labels], fontsize="small")
+    axes.set_ylim(len(labels) - 0.4, -0.6)
+    axes.tick_params(axis="y", length=0)
+    axes.spines["left"].set_visible(False)
+    axes.xaxis.set_major_locator(MaxNLocator(4))
+
+
+def rows_height(count: int, each: float = 0.27) -> float:
+    return 1.1 + each * count
+
+
+def legend(axes: Axes, handles: Sequence[Any], labels: Sequence[Any]) -> None:
+    """Below the plot, where it hides nothing."""
+    texts = [plain(label) for label in labels]
+    widths = np.cumsum(sorted((len(text) + 7 for text in texts), reverse=True))  # in letters
+    columns = max(1, int((widths <= 54).sum()))
+    drop = 0.3 if axes.get_xlabel() or axes.get_xticklabels()[0].get_rotation() else 0.12
+    axes.legend(
+        handles,
+        texts,
+        loc="upper center",
+        bbox_to_anchor=(0.47, -drop),
+        ncols=columns,
+        fontsize="small",
+        frameon=False,
+        columnspacing=1.0,
+        handlelength=1.5,
+    )
+
+
+def band(axes: Axes, x: Any, middle: Any, low: Any, high: Any, series: int = 0, nudge: float = 0.0) -> Any:
+    """A line with its interval: a ribbon, or bars where there are few occasions. Gives a legend's handle."""
+    tint = colour(series)
+    if np.isfinite(middle).sum() <= 8:
+        x = x + nudge * (np.diff(x).min() if len(x) > 1 else 1)
+        axes.vlines(x, low, high, color=tint, linewidth=1.3)
+        size = 4.5
+    else:
+        axes.fill_between(x, low, high, color=tint, alpha=0.16, linewidth=0)
+        size = 2.5
+    marker = MARKERS[series % len(MARKERS)]
+    return axes.plot(x, middle, color=tint, marker=marker, markersize=size, linewidth=1.2)[0]
+
+
+def density(values: NDArray[np.float64], low: float, high: float) -> tuple[Any, Any]:
+    """A smoothed histogram between two limits, at which it is reflected."""
+    from scipy.ndimage import gaussian_filter1d
+
+    counts, edges = np.histogram(values, 100, (low, high))
+    inside, step = values[(low <= values) & (values <= high)], edges[1] - edges[0]
+    width = inside.std() * len(inside) ** -0.2 / step if len(inside) else 0
+    return edges[:-1] + step / 2, gaussian_filter1d(counts / len(values) / step, max(width, 0.5))
+
+
+def violin(axes: Axes, values: NDArray[np.float64], row: int) -> None:
+    x, height = density(values, values.min(), values.max())
+    half = 0.42 * height / height.max()
+    axes.fill_between(x, row - half, row + half, color=COLOURS[5], alpha=0.6, linewidth=0)

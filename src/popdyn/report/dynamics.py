@@ -1,0 +1,107 @@
+"""Plots of what drives a population, and of where it may go."""
+
+from functools import partial
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+
+from popdyn.analysis.forecast import Forecast
+from popdyn.analysis.ltre import LTRE
+from popdyn.analysis.tables import quantiles
+from popdyn.fit import Fit
+from popdyn.report import canvas
+from popdyn.report.canvas import GREY, INK, Panel, colour, figure_of
+
+MOST_STACKED = 5
+_LINES = ("solid", "dashed", "dashdot", "dotted")
+
+
+def ltre_panels(result: LTRE) -> list[Panel]:
+    height = max(3.3, canvas.rows_height(result.contributions.sizes["parameter"]))
+    return [
+        Panel("The variance of growth", partial(_contributions, result), height),
+        Panel("Changes in growth", partial(_changes, result), height),
+    ]
+
+
+def _contributions(result: LTRE, axes: Axes) -> None:
+    table = result.summary()
+    axes.barh(range(len(table)), table["median"], 0.65, color=colour(5))
+    axes.hlines(range(len(table)), table["q05"], table["q95"], color=INK, linewidth=1.1)
+    axes.axvline(0, color=GREY, linewidth=0.8)
+    axes.set_xlabel("contribution, with 90% interval")
+    axes.use_sticky_edges = False
+    canvas.row_axis(axes, table.index.tolist())
+
+
+def _changes(result: LTRE, axes: Axes) -> None:
+    """Means are stacked, since medians do not add up."""
+    means = result.changes.mean("draw").to_pandas()
+    largest = means.abs().sum().nlargest(MOST_STACKED).index
+    shown = means.loc[:, means.columns.isin(largest)]
+    if len(rest := means.columns.difference(largest)):
+        shown = shown.assign(**{"the rest" if len(rest) > 1 else rest[0]: means[rest].sum(axis=1)})
+    x, bars = canvas.time_axis(axes, means.index.tolist()), []
+    above, below, width = np.zeros(len(x)), np.zeros(len(x)), 0.8 * np.diff(x).min(initial=1)
+    for position, values in enumerate(shown.to_numpy().T):
+        tint = colour(position) if position < MOST_STACKED else "#AAAAAA"
+        bars.append(axes.bar(x, values, width, np.where(values > 0, above, below), color=tint))
+        above, below = above + values.clip(min=0), below + values.clip(max=0)
+    axes.axhline(0, color=GREY, linewidth=0.8)
+    axes.use_sticky_edges = False
+    axes.set_ylabel("from the year before")
+    if len(x) == 1:
+        axes.set(xlim=(x[0] - 1.5, x[0] + 1.5), xticks=x)
+    canvas.legend(axes, bars, shown.columns.tolist())
+
+
+def ltre(subject: LTRE | Fit) -> Figure:
+    """Contributions to the variance of growth, and mean contributions to each year's change in it."""
+    return figure_of(ltre_panels(subject.ltre() if isinstance(subject, Fit) else subject))
+
+
+def forecast(result: Forecast) -> Figure:
+    """Each scenario's median size with its 90% interval, after the fitted years; and its risk."""
+    height = 3.1 + 0.1 * result.abundance.sizes["scenario"]
+    return figure_of(
+        [
+            Panel("Abundance", partial(_sizes, result), height),
+            Panel(f"Risk of fewer than {result.threshold:g}", partial(_risks, result), height),
+        ]
+    )
+
+
+def _sizes(result: Forecast, axes: Axes) -> None:
+    past, sizes = quantiles(result.past), result.size
+    x = canvas.time_axis(axes, [*past.index[:-1], *sizes["time"].values.tolist()])
+    courses = [("fitted", x[: len(past)], past, INK, "solid")] + [
+        (name, x[len(past) - 1 :], quantiles(sizes[i]), colour(i), _LINES[i % len(_LINES)])
+        for i, name in enumerate(sizes["scenario"].values.tolist())
+    ]
+    lines = []
+    for _, times, table, tint, line in courses:
+        axes.fill_between(times, table["q05"], table["q95"], color=tint, alpha=0.14, linewidth=0)
+        lines += axes.plot(times, table["median"], color=tint, linestyle=line)
+    axes.axhline(result.threshold, color=GREY, linewidth=0.8, linestyle="dotted")
+    tables = [course[2] for course in courses]
+    if max(t["q95"].max() for t in tables) > 10 * max(past["median"].max(), result.threshold):
+        axes.set_yscale("symlog", linthresh=1, linscale=0.3)  # growth would flatten all else
+        axes.yaxis.set_major_formatter(lambda value, _: f"{value:,.0f}" if value < 1e7 else f"{value:.0e}")
+    axes.set_ylim(bottom=0)
+    whole = len(result.stages) == result.abundance.sizes["stage"]
+    axes.set_ylabel("animals" if whole else canvas.plain(" + ".join(result.stages)))
+    canvas.legend(axes, lines, [course[0] for course in courses])
+
+
+def _risks(result: Forecast, axes: Axes) -> None:
+    risk = result.risk
+    x = canvas.time_axis(axes, risk["time"].values.tolist())
+    lines = [
+        axes.plot(x, values, color=colour(i), linestyle=_LINES[i % len(_LINES)], marker="o" * (len(x) < 4))[0]
+        for i, values in enumerate(risk.to_numpy())
+    ]
+    axes.set_ylim(-0.02, 1.02)
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    canvas.legend(axes, lines, risk["scenario"].values.tolist())

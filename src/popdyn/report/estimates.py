@@ -1,0 +1,137 @@
+"""Plots of what a fit estimates: rates, abundance and contrasts."""
+
+from functools import partial
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from popdyn.analysis.contrasts import differences
+from popdyn.analysis.draws import cell_labels
+from popdyn.analysis.summary import hdi
+from popdyn.data.counts import Counts
+from popdyn.errors import InputError
+from popdyn.fit import Fit
+from popdyn.likelihoods.series import SeriesTerm
+from popdyn.rates.formula import TIME
+from popdyn.report import canvas
+from popdyn.report.canvas import GREY, INK, Panel, figure_of
+
+GROUPS_IN_A_PANEL, ROWS_IN_A_PANEL = 4, 14
+DRAWS = 1000
+
+
+def names_with_role(fit: Fit, role: str) -> list[str]:
+    return [name for name, values in fit.draws.items() if values.attrs["role"] == role]
+
+
+def quantity_panels(fit: Fit, name: str, summary: pd.DataFrame) -> list[Panel]:
+    """A quantity's medians and 95% intervals: through time, or else in rows."""
+    values = fit[name].transpose(..., TIME, missing_dims="ignore")
+    table = summary.reindex(cell_labels(name, fit[name]))[["median", "lower", "upper"]].to_numpy()
+    order = [fit[name].dims.index(axis) - 2 for axis in values.dims[2:]]
+    table = table.reshape(*fit[name].shape[2:], 3).transpose(*order, -1)
+    factors = [values[axis].values.tolist() for axis in values.dims[2:] if axis != TIME]
+    labels = [", ".join(map(str, levels)) for levels in product(*factors)]
+    groups = [
+        (label or name, cells)
+        for label, cells in zip(labels, table.reshape(len(labels), -1, 3), strict=True)
+        if np.isfinite(cells[:, 0]).any()
+    ]
+    timely = TIME in values.dims
+    most = GROUPS_IN_A_PANEL if timely else ROWS_IN_A_PANEL
+    return [
+        Panel(name, partial(_through_time, dict(part), values[TIME].values.tolist()))
+        if timely
+        else Panel(name, partial(_in_rows, dict(part)), canvas.rows_height(len(part)))
+        for part in (groups[first : first + most] for first in range(0, len(groups), most))
+    ]
+
+
+def _through_time(groups: dict[str, Any], times: list[Any], axes: Axes) -> None:
+    x, centre = canvas.time_axis(axes, times), (len(groups) - 1) / 2
+    lines = [
+        canvas.band(axes, x, *cells.T, series=i, nudge=0.1 * (i - centre))
+        for i, cells in enumerate(groups.values())
+    ]
+    if [canvas.plain(label) for label in groups] != [axes.get_title("left")]:
+        canvas.legend(axes, lines, list(groups))
+
+
+def _in_rows(groups: dict[str, Any], axes: Axes) -> None:
+    middle, low, high = np.concatenate(list(groups.values())).T
+    axes.hlines(range(len(groups)), low, high, color=canvas.colour(0))
+    axes.plot(middle, range(len(groups)), "o", color=canvas.colour(0))
+    canvas.row_axis(axes, list(groups))
+
+
+def rates(fit: Fit, *names: str) -> Figure:
+    """The named quantities, or else every estimated rate: medians and 95% intervals, by time and group."""
+    summary = fit.summary()
+    chosen = names or [name for name in names_with_role(fit, "rate") if fit[name].std("draw").max() > 1e-12]
+    if not (panels := [panel for name in chosen for panel in quantity_panels(fit, name, summary)]):
+        raise InputError("There is nothing to plot: every rate is fixed.")
+    return figure_of(panels)
+
+
+def abundance_panels(fit: Fit, summary: pd.DataFrame) -> list[Panel]:
+    terms = [t for t in fit.joint.terms if isinstance(t, SeriesTerm) and isinstance(t.data, Counts)]
+    state = fit.state(DRAWS) if terms else None
+    panels = [
+        Panel(term.name, partial(_with_counts, term, term.expected(state).numpy()))
+        for term in terms
+        if state and len(term.values)
+    ]
+    for name in names_with_role(fit, "abundance"):
+        panels += quantity_panels(fit, name, summary)
+    return panels
+
+
+def _with_counts(term: SeriesTerm, expected: np.ndarray, axes: Axes) -> None:
+    x = canvas.time_axis(axes, term.data.occasions)
+    rows, first = np.unique(term.row, return_index=True)
+    line = canvas.band(axes, x[rows], np.median(expected[:, first], 0), *hdi(expected[:, first], 0.95))
+    (dots,) = axes.plot(x[term.row], term.values.numpy(), "x", color=INK, markersize=4.5)
+    axes.set_ylabel("animals")
+    canvas.legend(axes, [line, dots], ["expected", "counted"])
+
+
+def abundance(fit: Fit) -> Figure:
+    """The counts on what the model expects of them; then the total, the stages and any immigrants."""
+    if not (panels := abundance_panels(fit, fit.summary())):
+        raise InputError("There is nothing to plot: this model does not estimate abundance.")
+    return figure_of(panels)
+
+
+def contrast_panels(fit: Fit, table: pd.DataFrame) -> list[Panel]:
+    panels = []
+    for (factor, levels), rows in table.groupby(["factor", "levels"], sort=False):
+        gaps = [differences(fit, rate, str(factor))[str(levels)] for rate in rows["rate"]]
+        panels.append(
+            Panel(f"{factor}: {levels}", partial(_violins, rows, gaps), canvas.rows_height(len(rows), 0.36))
+        )
+    return panels
+
+
+def _violins(rows: pd.DataFrame, gaps: list[np.ndarray], axes: Axes) -> None:
+    for row, gap in enumerate(gaps):
+        ends = hdi(gap, 0.995)
+        if np.isfinite(ends).all() and ends[1] - ends[0] > 1e-12:
+            canvas.violin(axes, gap[(ends[0] <= gap) & (gap <= ends[1])], row)
+    y = range(len(rows))
+    axes.hlines(y, rows["lower"], rows["upper"], color=INK, linewidth=1)
+    axes.hlines(y, rows["lower_85"], rows["upper_85"], color=INK, linewidth=2.6)
+    axes.plot(rows["median"], y, "o", markerfacecolor="white", color=INK, markersize=4.5)
+    axes.axvline(0, color=GREY, linewidth=0.8, linestyle="dashed")
+    axes.set_xlabel("difference")
+    canvas.row_axis(axes, rows["rate"].tolist())
+
+
+def contrasts(fit: Fit, rate: str | None = None, factor: str | None = None) -> Figure:
+    """Violins of the differences in `fit.contrast`, with their medians and 85% and 95% intervals."""
+    if not (panels := contrast_panels(fit, fit.contrast(rate, factor))):
+        raise InputError("There is nothing to plot: no rate has a factor.")
+    return figure_of(panels)

@@ -1,0 +1,100 @@
+"""A fit in sentences: its main findings, and how it was made."""
+
+import numpy as np
+import pandas as pd
+
+from popdyn.analysis.draws import cell_labels
+from popdyn.analysis.summary import SAMPLERS
+from popdyn.fit import Fit
+from popdyn.rates.formula import TIME
+from popdyn.report.analyses import Analyses
+from popdyn.report.blocks import number
+from popdyn.report.estimates import names_with_role
+
+MOST_CONTRASTS, MOST_GROUPS = 5, 4
+
+_METHODS = {
+    "nuts": "The posterior was sampled with the No-U-Turn sampler (nutpie)",
+    "hmc": "The posterior was sampled by Hamiltonian Monte Carlo (ChEES)",
+    "svi": "The posterior was approximated by stochastic variational inference",
+    "map": "The estimates are the posterior mode, with a normal approximation around it",
+    "mle": "The estimates maximise the likelihood, without the priors, and intervals are approximate",
+}
+
+
+def rows_of(fit: Fit, summary: pd.DataFrame, *names: str) -> pd.DataFrame:
+    return summary[summary.index.isin([label for name in names for label in cell_labels(name, fit[name])])]
+
+
+def _estimate(row: pd.Series) -> str:
+    if row.get("sd") == 0:
+        return f"{row['median']:g} (fixed)"
+    ends = f" ({number(row['lower'])} to {number(row['upper'])})"
+    return number(row["median"]) + ends * bool(np.isfinite([row["lower"], row["upper"]]).all())
+
+
+def findings(fit: Fit, summary: pd.DataFrame, found: Analyses) -> list[str]:
+    lines = []
+    if process := fit.joint.process:
+        last, group = process.occasions[-1], ", ".join(process.population.group.values())
+        size = _estimate(summary.loc[f"N[{last}]"])
+        lines.append(f"The population{f' ({group})' * bool(group)} numbered {size} in {last}.")
+        declined = float((fit["mean_lambda"] < 1).mean())
+        chance = "over 99%" if declined > 0.99 else "under 1%" if declined < 0.01 else f"{declined:.0%}"
+        lines.append(
+            f"Its mean growth rate was {_estimate(summary.loc['mean_lambda'])}"
+            f"{', releases included' * bool(process.releases.any())}; the probability that it declined "
+            f"is {chance}."
+        )
+    if found.ltre is not None:
+        shares = found.ltre.summary()
+        top = shares.loc[shares["median"].idxmax()]
+        lines.append(
+            f"The largest contribution to the variance of growth came from {top.name}: {top['share']:.0%} "
+            f"of it (90% interval {top['share_q05']:.0%} to {top['share_q95']:.0%})."
+        )
+    if found.contrasts is not None and len(table := found.contrasts):
+        clear = table[table["lower"] * table["upper"] > 0].sort_values("p_direction", ascending=False)
+        for _, row in clear.head(MOST_CONTRASTS).iterrows():
+            lines.append(f"{row['rate']} differs by {row['factor']}: {row['levels']} is {_estimate(row)}.")
+        lines.append(
+            f"The 95% interval excludes zero in {len(clear)} of {len(table)} contrasts between groups."
+        )
+    return lines
+
+
+def typical_rates(fit: Fit, summary: pd.DataFrame) -> pd.DataFrame:
+    """A line for each rate or group; for a rate with many values, their range."""
+    lines = {}
+    for name in [*names_with_role(fit, "rate"), *names_with_role(fit, "abundance") * (not fit.joint.process)]:
+        shown = f"mean_{name}" if f"mean_{name}" in fit.draws else name
+        rows = rows_of(fit, summary, shown)
+        if len(rows) <= (1 if TIME in fit[shown].dims else MOST_GROUPS):
+            lines |= {label: _estimate(row) for label, row in rows.iterrows()}
+        else:
+            axes = " and ".join(map(str, fit[shown].dims[2:]))
+            lines[shown] = f"from {number(rows['median'].min())} to {number(rows['median'].max())}, by {axes}"
+    return pd.DataFrame({"quantity": list(lines), "estimate": list(lines.values())})
+
+
+def methods(fit: Fit) -> str:
+    run, model, process = fit.run, fit.model, fit.joint.process
+    version = run.get("versions", {}).get("popdyn-bayes", "")
+    sources = ", ".join(data.name for data in model.data)
+    parts = [f"The model {model.title} was fitted with popdyn {version} to these data: {sources}."]
+    if process:
+        population = process.population
+        flows = (
+            f"binomial survival and {population.births} births, each stage's total taken as the lognormal "
+            "with their mean and variance"
+            if population.stochastic
+            else "flows equal to their expectations"
+        )
+        parts.append(f"The population has a {population.census} census, with {flows}.")
+    if model.carried:
+        parts.append(
+            "Some rates take the posterior of an earlier fit as their prior, normal on the link scale."
+        )
+    chains = f", in {run['chains']} chains with {run['draws']:,} draws in all" * (run["method"] in SAMPLERS)
+    parts.append(f"{_METHODS.get(run['method'], 'The method was ' + run['method'])}{chains}.")
+    return " ".join([*parts, fit.verdict, f"The seed was {run['seed']}."])
