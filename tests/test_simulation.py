@@ -77,10 +77,10 @@ def test_a_posterior_gives_one_whole_draw(run, kestrel_fit, tmp_path):
         popdyn.build_model("cjs").simulate(kestrel_fit)
 
 
-@pytest.mark.parametrize("model", ["kestrel", "falcon", "seal", "penguin", "robin"])
+@pytest.mark.parametrize("model", ["kestrel", "falcon", "seal", "penguin", "robin", "robin --variant open"])
 def test_every_species_reads_what_it_simulates(run, tmp_path, model):
-    assert run("simulate", model, "--out", tmp_path, "--seed", 1)[0] == 0
-    status, out, _ = run("check", model, tmp_path)
+    assert run("simulate", *model.split(), "--out", tmp_path, "--seed", 1)[0] == 0
+    status, out, _ = run("check", *model.split(), tmp_path)
     assert status == 0 and "The data are simulated." in out
 
 

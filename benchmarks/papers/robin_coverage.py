@@ -1,5 +1,7 @@
 """Bias and coverage of ziPNE's abundance, on data simulated animal by animal from the paper's appendix A.
 
+The interval is the Wald interval of log N, from the estimate and its standard error.
+
 Run: python benchmarks/papers/robin_coverage.py [--sets 200] [--seed 1]
 """
 
@@ -14,6 +16,7 @@ from popdyn_robin import scenario
 
 SCENARIOS = [(tau, heterogeneity) for heterogeneity in ("within", "across") for tau in (0.5, 1.0)]
 MOST_BIAS, COVERAGE = 0.03, (0.90, 0.98)
+Z_95 = 1.959964
 
 
 def replicates(tau: float, heterogeneity: str, sets: int, seed: int) -> pd.DataFrame:
@@ -28,7 +31,7 @@ def replicates(tau: float, heterogeneity: str, sets: int, seed: int) -> pd.DataF
             warnings.simplefilter("ignore", popdyn.PopdynWarning)  # counted below; no fit is left out
             fit = simulated.model.fit("mle", seed=own_seed, cores=1, progress=False)
         table = fit.summary("N").join(simulated.truth)
-        covered = table["value"].between(table["lower"], table["upper"])
+        covered = abs(np.log(table["mean"] / table["value"])) < Z_95 * table["sd"] / table["mean"]
         error = table["mean"] / table["value"] - 1
         rows.append({"bias": error.mean(), "coverage": covered.mean(), "cautioned": bool(fit.cautions)})
     return pd.DataFrame(rows)

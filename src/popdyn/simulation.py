@@ -120,11 +120,16 @@ def with_typical(model: Model, typical: Mapping[str, Any], values: Mapping[str, 
         if key in joint.layouts and len(parts := joint.layouts[key].outputs) > 1:
             key = f"mean_{key}" if f"beta_{key}" not in parts else ""
         name = cells[key][0] if key in cells else key
-        if name not in joint.outputs or name in joint.ties or name in values or owner.get(name) in values:
+        if name not in joint.outputs or follows(joint, name) or name in values or owner.get(name) in values:
             continue
         if name not in joint.layouts or joint.layouts[name].rate.value is None:
             kept[key] = value
     return kept | dict(values)
+
+
+def follows(joint: Joint, name: str) -> bool:
+    """Whether a quantity follows from the rates and the initial sizes, and so cannot be given."""
+    return joint.outputs[name].role in ("derived", "abundance") and name != "abundance"
 
 
 def _cells(joint: Joint) -> dict[str, tuple[str, int]]:
@@ -157,7 +162,7 @@ def _by_cell(values: Mapping[str, Any], joint: Joint, from_fit: bool) -> Values:
     given: Values = {}
     for key in sorted(values, key=lambda key: key not in joint.outputs):
         name, cell = (key, slice(None)) if key in joint.outputs else cells.get(key, (None, 0))
-        if name is None or (joint.outputs[name].role in ("derived", "abundance") and name != "abundance"):
+        if name is None or follows(joint, name):
             if from_fit:
                 continue
             if name is None:

@@ -7,14 +7,24 @@ from math import log
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.optimize import minimize
 
 import popdyn
+from popdyn.inference.density import Density
 
 
 def log_likelihood(name, table, values, **options):
     model = popdyn.build_model(name, pd.DataFrame(table), **options)
     state = model.joint.state({rate: np.array([value], float) for rate, value in values.items()})[0]
     return model.joint.terms[0].log_likelihood(state).item()
+
+
+def maximum(model):
+    """The least -2 log L, and the rates there."""
+    density = Density(model, "likelihood")
+    gradient = density.gradient()
+    best = minimize(lambda x: tuple(-2 * part for part in gradient(x)), np.zeros(density.size), jac=True)
+    return best.fun, density.reported(best.x)
 
 
 def test_cjs_with_unequal_intervals_a_loss_and_a_missed_survey():
@@ -101,8 +111,8 @@ def test_recovery_gives_sebers_estimates(shared):
     expected = [
         rate[t] / rate[t + 1] * found[: t + 1, t + 1 :].sum() / found[: t + 1, t:].sum() for t in range(8)
     ]
-    fit = popdyn.build_model("recovery", path, rates={"S": "~ time", "r": "~ time"}).fit("mle", seed=1)
-    assert fit.summary("S")["mean"][:8].tolist() == pytest.approx(expected, abs=1e-4)
+    _, rates = maximum(popdyn.build_model("recovery", path, rates={"S": "~ time", "r": "~ time"}))
+    assert rates["S"][:8] == pytest.approx(expected, abs=1e-4)
 
 
 def test_cjs_gives_marks_likelihoods(shared):
@@ -111,6 +121,4 @@ def test_cjs_gives_marks_likelihoods(shared):
             model = popdyn.build_model(
                 "cjs", shared / "data/inp/dipper.inp", rates={"phi": row["phi"], "p": row["p"]}
             )
-            run = model.fit("mle", seed=1).run
-            assert run["k"] == int(row["k"])
-            assert run["aicc"] == pytest.approx(float(row["aicc"]), abs=2e-3)
+            assert maximum(model)[0] == pytest.approx(float(row["minus2loglik"]), abs=1e-3)

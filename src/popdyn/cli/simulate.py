@@ -2,7 +2,7 @@
 
 import secrets
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
@@ -18,6 +18,9 @@ from popdyn.cli.options import (
     pairs,
 )
 from popdyn.errors import InputError
+
+if TYPE_CHECKING:
+    from popdyn.model import Model
 
 
 def simulate(
@@ -72,18 +75,17 @@ def simulate(
     print(f"{simulation}\n  True values: {source}. Seed {seed}.\n\nWritten to {out}")
 
 
-def _read_values(path: Path, model: Any) -> dict[str, Any]:
+def _read_values(path: Path, model: "Model") -> dict[str, Any]:
     """What follows from the rates is passed over, so that an earlier truth.csv will do."""
     from popdyn.data.readers import read_table
+    from popdyn.simulation import follows
 
     table = read_table(path, require=["parameter", "value"], text=["parameter"])
     for row in table.index[
         table["parameter"].duplicated() | table["parameter"].isna() | table["value"].isna()
     ]:
         raise InputError(f"{path.name}, row {row}: each parameter needs one row, with a value.")
-    outputs = model.joint.outputs
-    following = {name for name, output in outputs.items() if output.role in ("derived", "abundance")}
-    following = following - {"abundance"} | set(model.derived)
+    following = {*(name for name in model.joint.outputs if follows(model.joint, name)), *model.derived}
     return {
         label: value
         for label, value in zip(table["parameter"], table["value"], strict=True)
