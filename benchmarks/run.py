@@ -1,0 +1,121 @@
+"""Speed and memory, as ratios from one run. Use a quiet Linux machine with at least two cores.
+
+Each measurement has a process of its own, so that it has its own peak memory and its own cores.
+"""
+
+import argparse
+import importlib
+import json
+import os
+import subprocess
+import sys
+
+ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
+
+
+def measure(function, *arguments, cores=1):
+    """Call `module.function(*arguments)` in a new process, and give its dictionary."""
+    print(f"{function} {' '.join(map(str, arguments))}", file=sys.stderr, flush=True)
+    command = [sys.executable, __file__, "--child", json.dumps([function, arguments, cores])]
+    done = subprocess.run(command, stdout=subprocess.PIPE, check=True, env=os.environ | ONE_THREAD)
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def seal():
+    found = measure("gradients.seal")
+    fit = measure("fits.by_popdyn", "seal", "re-re")
+    found |= {f"fit_{key}": value for key, value in fit.items()}
+    return found | {"fit_in_baseline_gradients": fit["seconds"] / found["baseline_gradient_seconds"]}
+
+
+def falcon():
+    one, two = (measure("fits.by_popdyn", "falcon", "cjs", cores=cores) for cores in (1, 2))
+    found = measure("gradients.falcon") | {f"fit_{key}": value for key, value in two.items()}
+    sampling = one["sampling_seconds"] / two["sampling_seconds"]
+    return found | {"two_core_ratio": one["seconds"] / two["seconds"], "two_core_sampling_ratio": sampling}
+
+
+def numpyro():
+    found = {}
+    for label, name, variant in [
+        ("dipper", "cjs", None),
+        ("kestrel", "kestrel", None),
+        ("falcon", "falcon", "cjs"),
+    ]:
+        ours, theirs = (
+            measure(f"fits.by_{engine}", name, variant, cores=2) for engine in ("popdyn", "numpyro")
+        )
+        found[label] = {
+            "popdyn": ours,
+            "numpyro": theirs,
+            "ratio": ours["ess_per_second"] / theirs["ess_per_second"],
+        }
+    return found
+
+
+def scaling():
+    found = {}
+    for case in ("animals", "occasions", "covariate"):
+        small, large = (measure(f"scaling.{case}", factor) for factor in (1, 10))
+        found[case] = {
+            "large": large,
+            "growth": {key: large[key] / small[key] for key in small if key != "tape"},
+        }
+    return found
+
+
+def svi():
+    found = {
+        method: measure("fits.by_popdyn", "seal", "re-re", method, cores=2) for method in ("svi", "nuts")
+    }
+    return {f"{method}_seconds": fit["seconds"] for method, fit in found.items()} | {
+        "share_of_nuts": found["svi"]["seconds"] / found["nuts"]["seconds"]
+    }
+
+
+PARTS = {
+    "seal": seal,
+    "falcon": falcon,
+    "numpyro": numpyro,
+    "scaling": scaling,
+    "svi": svi,
+    "chains": lambda: measure("chains.measure"),
+    "workers": lambda: measure("workers.measure", cores=2),
+}
+
+
+def flattened(name, value):
+    if not isinstance(value, dict):
+        return {name: value}
+    return {
+        label: leaf for key, item in value.items() for label, leaf in flattened(f"{name}_{key}", item).items()
+    }
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument("--child", help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.child:
+        function, arguments, cores = json.loads(options.child)
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
+        module, name = function.split(".")
+        print(json.dumps(getattr(importlib.import_module(module), name)(*arguments)))
+        return
+    results = {}
+    for name in options.only:
+        results |= (found := flattened(name, PARTS[name]()))
+        for key, value in found.items():
+            print(
+                f"  {key:<52}{value:.4g}" if isinstance(value, float) else f"  {key:<52}{value}",
+                file=sys.stderr if options.json else sys.stdout,
+                flush=True,
+            )
+    if options.json:
+        print(json.dumps(results, indent=2))
+
+
+if __name__ == "__main__":
+    main()
