@@ -40,7 +40,7 @@ MARKED = _LIFE.with_recovery("recovery").with_emigration("emigration")
 
 BY_ORIGIN = _LIFE.by("origin", ORIGINS, born="wild").with_emigration("emigration")
 
-# The paper draws both the wild and the hacked flows from the whole pool of non-breeders, and so counts it twice.
+# The paper draws the wild and the hacked flows each from all the non-breeders, and so counts them twice.
 AS_PUBLISHED = LifeCycle(
     _fates("first:wild", "s_first", "psi_first")
     | _fates("first:hacked", "s_first", "psi_first")

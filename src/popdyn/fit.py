@@ -64,7 +64,7 @@ class Fit(Posterior):
         return summarise(self.draws, self.run["method"] in SAMPLERS, self.estimates)
 
     def summary(self, *names: str, probability: float = 0.95) -> pd.DataFrame:
-        """The named quantities, or all: mean, sd, median, the HDI's `lower` and `upper` ends, ESS and R-hat."""
+        """The named quantities, or all: mean, sd, median, the HDI from `lower` to `upper`, ESS and R-hat."""
         if not names and probability == 0.95:
             return self._summary.copy()
         draws = {name: self[name] for name in names or self.draws}

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from popdyn.analysis.draws import label_draws
-from popdyn.errors import InputError
+from popdyn.errors import InputError, listing
 from popdyn.lifecycle.cycle import LifeCycle
 from popdyn.likelihoods.joint import Extra, Joint
 from popdyn.likelihoods.population import Population
@@ -87,7 +87,7 @@ class Model:
         return replace(self, **changes)
 
     def with_rates(self, rates: Mapping[str, Rate | str | float]) -> Self:
-        """A copy with some formulas replaced, or rates fixed or tied. Priors stay unless they are given too."""
+        """A copy with some formulas replaced, or rates fixed or tied. Priors stay unless given too."""
         changed = {
             name: as_rate(value, name).over(self.rates.get(name, Rate())) for name, value in rates.items()
         }
@@ -184,7 +184,7 @@ class Model:
             kind = "stochastic" if process.population.stochastic else "deterministic"
             span = f"{process.occasions[0]} to {process.occasions[-1]}"
             facts.append(
-                f"population: {kind}, {process.population.census} census of {', '.join(process.stages)}; {span}"
+                f"population: {kind}, {process.population.census} census of {listing(process.stages)}; {span}"
             )
         return facts + self.remarks
 

@@ -17,14 +17,23 @@ if TYPE_CHECKING:
     from popdyn.model import Model
 
 
+def _rates_of(model: "Model", parts: list[Any]) -> dict[str, Rate]:
+    """The declarations that some parts of a model need."""
+    asked = {request.ref.name for part in parts for request in part.requests}
+    asked |= {model.joint.ties[name] for name in asked & set(model.joint.ties)}
+    return {
+        name: Rate(model.joint.ties[name]) if rate.tie else rate
+        for name, rate in model.rates.items()
+        if name in asked
+    }
+
+
 def marked_only(model: "Model") -> "Model":
     """The model of the marked animals alone."""
     data = [item for item in model.data if marked_animals(item)]
     if not data:
         raise InputError("two_stage and cheap_gp need data on marked animals to fit first.")
-    asked = {request.ref.name for term in model.joint.terms if term.data in data for request in term.requests}
-    asked |= {model.rates[name].tie for name in asked & set(model.rates)}
-    rates = {name: rate for name, rate in model.rates.items() if name in asked}
+    rates = _rates_of(model, [term for term in model.joint.terms if term.data in data])
     return model.replace(
         data=data, rates=rates, population=None, derived={}, extra=None, two_stage=False, cheap_gp=False
     )
@@ -47,13 +56,10 @@ def carry_posterior(model: "Model", fit: "Fit") -> dict[str, Any]:
         labels += [label for label, kept in zip(cell_labels(name, fit[name]), free, strict=True) if kept]
         columns.append(values[0][:, free])
     table = np.concatenate(columns, axis=1)
-    # Rates that only the earlier data needed are no longer part of the model.
-    needs = [*(term for term in model.joint.terms if term.data in data), *filter(None, [model.joint.process])]
-    asked = {request.ref.name for part in needs for request in part.requests}
-    asked |= {model.rates[name].tie for name in asked & set(model.rates)}
+    rest = [part for part in model.joint.parts if getattr(part, "name", None) not in earlier]
     return {
         "data": data,
-        "rates": {name: rate for name, rate in model.rates.items() if name in asked or model.extra},
+        "rates": model.rates if model.extra else _rates_of(model, rest),
         "carried": CarriedPrior(labels, table.mean(axis=0), np.atleast_2d(np.cov(table.T))),
         "two_stage": False,
         "cheap_gp": False,

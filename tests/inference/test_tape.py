@@ -126,3 +126,16 @@ def test_what_cannot_be_traced_is_named(function, cause):
 def test_an_invalid_point_gives_nan_and_does_not_raise():
     (tape,) = compiled(lambda x: [(x.log() + x.sqrt() + 1 / (x + 1) + x.lgamma()).sum()])
     assert np.isnan(tape.gradient(np.zeros(6))(-np.ones(6))[0])
+
+
+@pytest.mark.parametrize("extreme", [False, True])
+def test_vectorised_functions_are_accurate_to_rounding(extreme):
+    def function(x):
+        return [torch.cat([x.exp(), x.sigmoid(), (x * x).log(), (1 + x / 1e5).log()])]
+
+    point = np.random.default_rng(0).normal(size=500) * np.geomspace(1e-6, 100, 500)
+    point[:3] = [0, 800, -800] if extreme else point[:3]
+    (tape,) = schedule(*trace(function, torch.tensor(point)))
+    np.testing.assert_allclose(
+        tape.values(point[None], point)[0], function(torch.tensor(point))[0], rtol=1e-15
+    )

@@ -15,7 +15,7 @@ CJS = LifeCycle({"alive -> alive": "phi"}, detection={"alive": "p"})
 
 
 class RandomCycle:
-    """A life cycle with structural zeros, full rows and shared events, and its matrices built by other means."""
+    """A life cycle with structural zeros, full rows and shared events, and its matrices built apart."""
 
     def __init__(self, seed, occasions, immortal=False):
         rng = np.random.default_rng(seed)

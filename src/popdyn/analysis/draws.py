@@ -93,5 +93,5 @@ def flatten(draws: Mapping[str, xr.DataArray]) -> tuple[list[str], NDArray[np.fl
     table = np.concatenate(
         [values.to_numpy().reshape(*values.shape[:2], -1) for values in draws.values()], 2, dtype=float
     )
-    exists = ~np.isnan(table).all(axis=(0, 1))
+    exists: Any = ~np.isnan(table).all(axis=(0, 1))
     return [label for label, kept in zip(labels, exists, strict=True) if kept], table[..., exists]

@@ -53,9 +53,9 @@ def convergence(table: pd.DataFrame) -> dict[str, Any]:
     if rhat.empty or ess.empty:
         return {}
     return {
-        "max_rhat": rhat.max(),
+        "max_rhat": float(rhat.max()),
         "max_rhat_of": rhat.idxmax(),
-        "min_ess": ess.min(),
+        "min_ess": float(ess.min()),
         "min_ess_of": ess.idxmin(),
     }
 
@@ -69,8 +69,9 @@ def cautions(run: Mapping[str, Any]) -> list[str]:
         found.append("The chains have not converged: they did not move at all.")
     if run.get("max_rhat", 1) > MAX_RHAT:
         found.append(
-            f"The chains have not converged: they disagree on {run['max_rhat_of']} (R-hat {run['max_rhat']:.3f}; "
-            f"it should be at most {MAX_RHAT}). Run more draws, or simplify what the data cannot support."
+            f"The chains have not converged: they disagree on {run['max_rhat_of']} (R-hat "
+            f"{run['max_rhat']:.3f}; it should be at most {MAX_RHAT}). Run more draws, or simplify what the "
+            "data cannot support."
         )
     if run.get("min_ess", MIN_ESS) < MIN_ESS:
         found.append(
@@ -79,8 +80,8 @@ def cautions(run: Mapping[str, Any]) -> list[str]:
         )
     if (share := run.get("divergences", 0) / run["draws"]) >= TOLERABLE_DIVERGENCES:
         found.append(
-            f"{share:.1%} of the draws diverged: the sampler could not enter some part of the posterior, so the "
-            "estimates may be biased. Raise target_accept, or give weakly informed sds tighter priors."
+            f"{share:.1%} of the draws diverged: the sampler could not enter some part of the posterior, so "
+            "the estimates may be biased. Raise target_accept, or give weakly informed sds tighter priors."
         )
     return found
 
@@ -93,6 +94,6 @@ def verdict(run: Mapping[str, Any]) -> str:
         figures = f"R-hat at most {run.get('max_rhat', np.nan):.3f}, ESS at least {run.get('min_ess', 0):.0f}"
         return f"{state}: {figures}, {run['divergences']} of {run['draws']:,} draws diverged."
     if method == "svi":
-        return f"Approximate (SVI, Pareto k-hat {run['k_hat']:.2f}): for exploring. Make final runs with nuts or hmc."
+        return f"Approximate (SVI, Pareto k-hat {run['k_hat']:.2f}). Make final runs with nuts or hmc."
     kind = "Maximum likelihood" if method == "mle" else "Posterior mode"
     return f"{kind}; standard errors and intervals are from a normal approximation."

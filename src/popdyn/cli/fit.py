@@ -41,7 +41,7 @@ def fit(
     from popdyn.report.results import write_results
 
     built = model_from(model, data, variant, rate, settings)
-    earlier, is_new = start and load_fit(start), not out.exists()
+    earlier, is_new = load_fit(start) if start else None, not out.exists()
     make_folder(out)  # find out now, and not after the fit, that it cannot be written
     if is_new:
         out.rmdir()

@@ -20,10 +20,8 @@ def by_occasion(values: Any, place: str) -> pd.DataFrame:
     """
     if isinstance(values, Mapping):
         values = pd.Series(values, dtype=object).explode()
-    if (
-        not isinstance(values, pd.Series | pd.DataFrame)
-        or (isinstance(values.index, pd.RangeIndex)
-        and (values.index.start == 0))
+    if not isinstance(values, pd.Series | pd.DataFrame) or (
+        isinstance(values.index, pd.RangeIndex) and (values.index.start == 0)
     ):
         raise InputError(
             f"{place}: give the values by occasion, as {{2008: 88, 2009: 83}} or a pandas Series "
@@ -34,7 +32,8 @@ def by_occasion(values: Any, place: str) -> pd.DataFrame:
     bad = table.notna() & ~((numbers >= 0) & np.isfinite(numbers))
     for row, column in np.argwhere(bad.to_numpy())[:1]:
         raise InputError(
-            f"{place}, occasion {table.index[row]}: '{table.iat[row, column]}' is not a number of zero or more."
+            f"{place}, occasion {table.index[row]}: '{table.iat[row, column]}' is not a number "
+            "of zero or more."
         )
     replicates: dict[Label, list[float]] = {}
     for label, row_values in zip(table.index, numbers.to_numpy(), strict=True):

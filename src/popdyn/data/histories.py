@@ -118,7 +118,7 @@ class Histories:
             if as_label(occasion) not in labels:
                 raise unknown("occasion", occasion, labels, "The design's releases")
         cohorts = [(labels.index(as_label(occasion)), count) for occasion, count in given.items() if count]
-        rows = list(product(cohorts, *(groups or {}).values()))
+        rows: list[Any] = list(product(cohorts, *(groups or {}).values()))
         covariates = {
             name: pd.Categorical([row[i] for row in rows], levels)
             for i, (name, levels) in enumerate((groups or {}).items(), 1)
@@ -180,7 +180,8 @@ class Histories:
         cells = np.zeros((width, width + 1), np.int64)
         rows, columns = np.nonzero(self.codes > 0)
         again = np.append(rows[1:] == rows[:-1], False)
-        released = again | ~self.lost[rows]
+        alive = np.array([True, *(event != "dead" for event in self.events)])[self.codes[rows, columns]]
+        released = again | (alive & ~self.lost[rows])
         following = np.where(again, np.roll(columns, -1), width)
         np.add.at(cells, (columns[released], following[released]), self.frequency[rows[released]])
         table = pd.DataFrame(

@@ -26,12 +26,17 @@ AFFINE = "affine"
 _STRENGTHS = np.concatenate([[0.0], np.geomspace(0.02, 1e5, 45)])
 
 
-def random_effect(name: str, loc: Tensor, scale: Tensor) -> Tensor:
-    """A Normal(0, scale) deviation from `loc`, drawn at the Pyro site `name` in a way that samplers can adapt."""
+def standard_effect(name: str, loc: Tensor, scale: Tensor) -> Tensor:
+    """A standard normal z at the Pyro site `name`, on which the data act roughly through loc + scale * z."""
     loc, scale = torch.broadcast_tensors(loc, scale)
     standard = dist.Normal(torch.zeros_like(loc), 1.0).to_event(loc.dim())
     hint: Any = {AFFINE: (loc, scale)}
-    return scale * pyro.sample(name, standard, infer=hint)
+    return pyro.sample(name, standard, infer=hint)
+
+
+def random_effect(name: str, loc: Tensor, scale: Tensor) -> Tensor:
+    """A Normal(0, scale) deviation from `loc`, in a form that samplers adapt."""
+    return scale * standard_effect(name, loc, scale)
 
 
 def shift_and_shrink(loc: Any, scale: Any, precision: Any, pull: Any) -> tuple[Any, Any]:

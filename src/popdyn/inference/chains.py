@@ -1,7 +1,7 @@
 """nutpie's NUTS chains, which can be asked for more draws after they have given some."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, Self
 
 import numpy as np
@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from popdyn.inference.compile.tape import Vector
 from popdyn.inference.density import Density
+from popdyn.inference.native import nutpie_model
 
 # ArviZ's names for nutpie's statistics.
 _STATS = {
@@ -52,10 +53,10 @@ class Chains:
         self._density, self._cores = density, cores
         self._draws: list[list[Vector]] = [[] for _ in starts]
         self._wanted, self._stopping = 0, False
-        self._error: Exception | None = None
+        self._errors: list[Exception] = []
         self._running: set[int] = set()
         self._turn = threading.Condition()
-        self._stats: list[dict[str, NDArray[Any]]] = []
+        self._tables: list[Any] = []
         self._samplers: list[Any] = []
         self._start = lambda chain: nutpie.sample(
             self._model(chain, starts[chain]),
@@ -78,15 +79,11 @@ class Chains:
         with self._turn:
             self._stopping = True
             self._turn.notify_all()
-        for sampler in self._samplers:
-            table = sampler.abort().get_arrow_trace()[1][0]
-            self._stats.append(
-                {ours: np.asarray(table.column(theirs).to_numpy()) for ours, theirs in _STATS.items()}
-            )
+        self._tables = [sampler.abort().get_arrow_trace()[1] for sampler in self._samplers]
 
     @property
     def length(self) -> int:
-        """How many draws after warm-up every chain has. nutpie has not yet stored the statistics of the newest."""
+        """The draws after warm-up that every chain has, but the newest: nutpie has yet to store it."""
         return max(0, min(self._wanted, *map(len, self._draws)) - self.warmup - 1)
 
     def run(self, draws: int, watch: Callable[[int, int], None]) -> None:
@@ -96,12 +93,10 @@ class Chains:
             self._turn.notify_all()
         while self.length < draws:
             watch(sum(map(len, self._draws)), self._wanted * len(self._draws))
-            if self._error:
-                raise self._error
+            for error in self._errors:
+                raise error
             for sampler, made in zip(self._samplers, self._draws, strict=True):
                 if _has_ended(sampler) and len(made) < self._wanted:
-                    self._samplers.remove(sampler)
-                    sampler.wait()  # raises nutpie's reason
                     raise RuntimeError("A chain stopped early.")
             with self._turn:
                 self._turn.wait_for(lambda: self.length >= draws, timeout=0.2)
@@ -110,14 +105,20 @@ class Chains:
         """(chain, draw, coordinate), after warm-up."""
         return np.array([draws[self.warmup : self.warmup + self.length] for draws in self._draws])
 
+    def _columns(self, names: Iterable[str]) -> list[NDArray[Any]]:
+        """Some of nutpie's statistics, as (chain, draw) with the warm-up."""
+        tables = self._tables or [sampler.inspect().get_arrow_trace()[1] for sampler in self._samplers]
+        end = self.warmup + self.length
+        return [np.stack([table.column(name).to_numpy()[:end] for (table,) in tables]) for name in names]
+
     def stats(self) -> dict[str, NDArray[Any]]:
-        """(chain, draw) statistics after warm-up, once the chains have been stopped."""
-        kept = slice(self.warmup, self.warmup + self.length)
-        return {name: np.stack([stats[name][kept] for stats in self._stats]) for name in _STATS}
+        """(chain, draw) statistics after warm-up."""
+        columns = self._columns(_STATS.values())
+        return {name: column[:, self.warmup :] for name, column in zip(_STATS, columns, strict=True)}
 
     def gradients(self) -> int:
         """How many leapfrog steps were taken, warm-up included."""
-        return sum(int(stats["n_steps"][: self.warmup + self.length].sum()) for stats in self._stats)
+        return int(self._columns(["n_steps"])[0].sum())
 
     def _may_run(self, chain: int) -> bool:
         # The chains that are furthest behind go first, so that an interrupted run has draws from all.
@@ -133,29 +134,11 @@ class Chains:
             self._running.add(chain)
 
     def _model(self, chain: int, start: Vector) -> Any:
-        from nutpie.compiled_pyfunc import from_pyfunc
+        draws = self._draws[chain]
 
-        gradient, draws, nothing = self._density.gradient(), self._draws[chain], {"unused": np.zeros(1)}
-
-        def guarded(point: Vector) -> tuple[float, Vector]:
-            try:
-                return gradient(point)
-            except Exception as error:  # raising inside the sampler would poison it
-                self._error = error
-                return np.nan, np.zeros(len(point))
-
-        def receive(point: Vector) -> dict[str, Vector]:
-            draws.append(point.copy())
+        def receive(point: Vector) -> None:
+            draws.append(point)
             if len(draws) >= self._wanted or len(draws) % 100 == 1:
                 self._take_turn(chain)
-            return nothing
 
-        return from_pyfunc(
-            self._density.size,
-            lambda: gradient if self._density.tape else guarded,
-            lambda *_: receive,
-            [np.dtype("float64")],
-            [(1,)],
-            ["unused"],
-            make_initial_point_fn=lambda _: start.copy(),
-        )
+        return nutpie_model(self._density, start, receive, self._errors)

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -77,10 +77,8 @@ class _Survey(Messenger):
         prior, transform = msg["fn"], biject_to(msg["fn"].support)
         free = torch.zeros(transform.inverse_shape(prior.shape()), dtype=torch.float64)
         if AFFINE not in msg["infer"]:
-            try:
+            with suppress(NotImplementedError):  # an improper prior
                 free = transform.inv(prior.sample((51,))).median(0).values.double().nan_to_num(0, 0, 0)
-            except NotImplementedError:  # an improper prior
-                pass
         start = sum(median.numel() for median in self.medians)
         self.sites[msg["name"]] = Site(
             msg["name"], free.shape, slice(start, start + free.numel()), AFFINE in msg["infer"]
@@ -130,7 +128,7 @@ class Potential:
     def __init__(self, model: Callable[[], Any], target: Target = "posterior") -> None:
         self.model, self.target = model, target
         with running_pyro(seed=0), _Survey() as survey:
-            nodes = poutine.trace(model).get_trace().nodes
+            nodes: Any = poutine.trace(model).get_trace().nodes
         if not survey.sites:
             raise InputError("Every rate is fixed, so there is nothing to estimate.")
         self.sites, self.centre = survey.sites, torch.cat(survey.medians)
@@ -152,7 +150,7 @@ class Potential:
         if self.discrete:
             model = poutine.enum(config_enumerate(model), first_available_dim=-1 - self.plate_depth)
         with running_pyro(), self.conditioned(point, centring) as handler:
-            trace = poutine.trace(model).get_trace()
+            trace: Any = poutine.trace(model).get_trace()
             log_density = TraceEinsumEvaluator(trace, bool(self.discrete), self.plate_depth).log_prob(trace)
         if self.target == "posterior":
             log_density = log_density + torch.stack(handler.log_jacobian).sum()

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from popdyn.errors import InputError
 
-# For (chain, draw, coordinate) points: how many times as many draws convergence needs; at most 1 once reached.
+# For (chain, draw, coordinate) points: how many times as many draws are needed; at most 1 if converged.
 Shortfall = Callable[[NDArray[np.float64]], float]
 
 

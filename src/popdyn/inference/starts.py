@@ -10,6 +10,7 @@ from popdyn.inference.density import Density
 
 ATTEMPTS = 100
 CLIMB_STEPS = 150
+NUDGE = 0.1
 
 
 def finite_point(density: Density, rng: np.random.Generator, spread: float = 1.0) -> Vector:
@@ -44,4 +45,7 @@ def climb(gradient: Gradient, start: Vector, steps: int, tolerance: float = 1e-7
 def starting_points(density: Density, count: int, rng: np.random.Generator) -> Vector:
     """Scattered points, each moved uphill: a population that starts absurdly large can trap a chain."""
     gradient = density.gradient()
-    return np.stack([climb(gradient, finite_point(density, rng), CLIMB_STEPS) for _ in range(count)])
+    tops = np.stack([climb(gradient, finite_point(density, rng), CLIMB_STEPS) for _ in range(count)])
+    # nutpie takes its first scales from the gradient, and refuses a start where that is zero.
+    moved = tops + rng.uniform(-NUDGE, NUDGE, tops.shape)
+    return np.where(np.isfinite(density.log_density(moved))[:, None], moved, tops)

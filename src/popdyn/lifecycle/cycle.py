@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Any, Literal, NamedTuple, Self
 
 from popdyn.errors import InputError, unknown
-from popdyn.lifecycle import compose
+from popdyn.lifecycle import compose, matrices
 from popdyn.lifecycle.expression import INTERVAL, Expression, parse, refs, substitute, text
 from popdyn.lifecycle.rows import Ranges, check_row
 
@@ -176,6 +176,9 @@ class LifeCycle:
     with_emigration = compose.with_emigration
     with_temporary_emigration = compose.with_temporary_emigration
     compose = compose.compose
+    transition_matrix = matrices.transition_matrix
+    emission_matrix = matrices.emission_matrix
+    projection_matrix = matrices.projection_matrix
 
     def __repr__(self) -> str:
         lines = [f"Life cycle with stages {', '.join(self.stages)}"]

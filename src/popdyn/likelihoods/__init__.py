@@ -1,1 +1,1 @@
-"""The probability of each kind of data given the rates, and the population process. Each can simulate itself."""
+"""The population process, and the probability of each kind of data. Each can simulate itself."""

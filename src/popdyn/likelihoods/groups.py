@@ -17,7 +17,7 @@ from popdyn.rates.cells import distinct_rows
 
 
 class Groups:
-    """Animals are in one group if they agree on the covariates that formulas use, and on when they were sought.
+    """A group's animals agree on the covariates that formulas use, and on when they were sought.
 
     Times here count the model's occasions from the histories' first to their last; one that the
     histories lack is an occasion without a survey.

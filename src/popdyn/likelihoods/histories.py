@@ -14,6 +14,7 @@ from popdyn.likelihoods.marked import Marked
 from popdyn.likelihoods.planner import ImpossibleError, make_plan
 from popdyn.likelihoods.term import Setting, State, Term
 from popdyn.likelihoods.weights import gather
+from popdyn.rates.cells import distinct_rows
 
 
 class HistoriesTerm(Term):
@@ -40,8 +41,8 @@ class HistoriesTerm(Term):
                 else f"{what}, after what came before,"
             )
             raise InputError(
-                f"{marked.animals.place(error.row, time)}: {cause} is impossible with this life cycle and its "
-                "fixed rates."
+                f"{marked.animals.place(error.row, time)}: {cause} is impossible with this life cycle "
+                "and its fixed rates."
             ) from None
 
     def log_likelihood(self, state: State) -> Tensor:
@@ -55,10 +56,9 @@ class HistoriesTerm(Term):
         """How often an animal was released before the last occasion: MARK's effective sample size."""
         marked = self.marked
         living = [marked.chain.states.index(s) for s in marked.cycle.stages if s not in marked.cycle.outside]
-        outside = (marked.chain.emission_column >= 0).any(axis=1) & (
-            marked.chain.emission_column[:, living] < 0
-        ).all(axis=1)
-        records, alive = marked.records, np.append(False, ~outside[1:])
+        records, possible = marked.records, marked.chain.emission_column[1:] >= 0
+        only_dead = possible.any(axis=1) & ~possible[:, living].any(axis=1)
+        alive = np.append(False, ~only_dead)
         released = alive[records.codes]
         released[records.lost, records.last[records.lost]] = False
         return int(released[:, :-1].sum(axis=1) @ records.frequency)
@@ -126,7 +126,7 @@ class HistoriesTerm(Term):
     def replicate(
         self, state: State, rng: np.random.Generator
     ) -> tuple[NDArray[np.intp], NDArray[np.int16], NDArray[np.bool_]]:
-        """For each animal: its row in the data, its new (time) codes by the life cycle's events, and whether lost."""
+        """Each animal's row in the data, its new codes by the life cycle's events, and whether it is lost."""
         marked, records = self.marked, self.marked.records
         weights, row = (
             marked.weights(state).numpy(),
@@ -165,11 +165,12 @@ class HistoriesTerm(Term):
         groups = self.marked.animals
         row, codes, lost = self.replicate(state, rng)
         codes[~groups.surveyed[groups.of_row[row]] & (codes == 0)] = NO_SURVEY
-        histories = self.histories.select(row).replace(
-            codes=codes[:, groups.columns],
+        example, kind = distinct_rows([row, lost, *codes.T], len(row))
+        histories = self.histories.select(row[example]).replace(
+            codes=codes[example][:, groups.columns],
             events=self.marked.chain.events,
-            frequency=None,
-            lost=lost,
+            frequency=np.bincount(kind),
+            lost=lost[example],
             rows=None,
             source="",
             notes=(),
@@ -180,7 +181,7 @@ class HistoriesTerm(Term):
 
 
 class PoissonFormTerm(HistoriesTerm):
-    """The numbers seen, by cohort, occasion and event, as independent Poisson counts with dispersion c-hat."""
+    """The numbers seen, by cohort, occasion and event, as Poisson counts with dispersion c-hat."""
 
     def prepare(self, generic: State) -> None:
         super().prepare(generic)

@@ -9,8 +9,9 @@ from torch import Tensor
 
 from popdyn.data.counts import Counts
 from popdyn.errors import InputError, unknown
-from popdyn.lifecycle.expression import INTERVAL, evaluate, parse, refs, text
+from popdyn.lifecycle.expression import parse, text
 from popdyn.lifecycle.flows import Flow, projection_matrix
+from popdyn.lifecycle.matrices import values_of
 from popdyn.likelihoods.population import Population, StableStages
 from popdyn.likelihoods.term import Setting, State
 from popdyn.likelihoods.weights import Weights
@@ -33,11 +34,7 @@ def stable_sizes(
         *flows,
         *(Flow(s, into, float(stable.immigration), "immigration") for s in stages for into in numbers),
     ]
-    typical = {INTERVAL: 1.0, **stable.rates}
-    mentioned = refs(*(flow.weight for flow in flows))
-    for name in {ref.name for ref in mentioned} - set(typical):
-        raise InputError(f"The stable stage distribution needs a typical value of '{name}'.")
-    weights = [evaluate(flow.weight, {ref: typical[ref.name] for ref in mentioned}) for flow in flows]
+    weights = values_of([flow.weight for flow in flows], stable.rates, "The stable stage distribution")
     values, vectors = np.linalg.eig(
         projection_matrix(stages, flows, torch.tensor(weights, dtype=torch.float64)).numpy()
     )

@@ -21,7 +21,7 @@ from popdyn.likelihoods.kinds import marked_animals, term_for
 from popdyn.likelihoods.population import Population
 from popdyn.likelihoods.process import Process, population_cycle
 from popdyn.likelihoods.series import needs_population
-from popdyn.likelihoods.term import Setting, State
+from popdyn.likelihoods.term import Setting, State, Term
 from popdyn.likelihoods.timeline import gather_covariates, join_occasions
 from popdyn.rates.carried import CarriedPrior, CarriedValues
 from popdyn.rates.covariates import Output, Request
@@ -75,6 +75,11 @@ class Joint:
             term.prepare(self.generic)
         self.outputs = self._outputs()
 
+    @property
+    def parts(self) -> list[Term | Process]:
+        """All that asks for rates."""
+        return [*self.terms, self.process] if self.process else [*self.terms]
+
     def _setting(
         self,
         rates: Mapping[str, Rate],
@@ -85,9 +90,9 @@ class Joint:
         if not data:
             raise InputError("A model needs data.")
         histories = [marked for item in data if (marked := marked_animals(item))]
-        for name, times in Counter(item.name for item in data).items():
-            if times > 1:
-                raise InputError(f"{times} data sets are called '{name}'. Give each its own name.")
+        for name, count in Counter(item.name for item in data).items():
+            if count > 1:
+                raise InputError(f"{count} data sets are called '{name}'. Give each its own name.")
         parts = {f"'{item.name}'": item.occasions for item in data}
         censuses = {f"'{item.name}'": item.occasions for item in data if needs_population(item)}
         for stage, animals in population.releases.items() if population else ():
@@ -113,7 +118,7 @@ class Joint:
 
     def _lay_out(self, rates: Mapping[str, Rate], carried: set[str]) -> dict[str, RateLayout]:
         requests, covariates = defaultdict(list), self.setting.covariates
-        for part in (*self.terms, *filter(None, [self.process])):
+        for part in self.parts:
             for request in part.requests:
                 requests[request.ref.name].append(request)
         known = [*(name for cycle in self._cycles for name in cycle.rates), *requests]
@@ -175,8 +180,8 @@ class Joint:
         mentioned = refs(*(edge.weight for edge in self.cycle.declared["transitions"]))
         if len(intervals) and np.ptp(intervals) > 1e-9 and Ref(INTERVAL) not in mentioned:
             warnings.warn(
-                f"The intervals between occasions differ ({listing(f'{step:g}' for step in intervals)}), but the "
-                f"life cycle takes each as one step. To allow for them, write survival as 's ** {INTERVAL}'.",
+                f"The intervals between occasions differ ({listing(f'{step:g}' for step in intervals)}), but "
+                f"the life cycle takes each as one step. Write survival as 's ** {INTERVAL}'.",
                 PopdynWarning,
                 stacklevel=2,
             )
@@ -186,7 +191,7 @@ class Joint:
         for name, target in self.ties.items():
             same = self.layouts[target].outputs[target]
             parts.append({name: Output("derived", same.axes, same.valid)})
-        parts += [part.outputs for part in (*filter(None, [self.process]), *self.terms)]
+        parts += [part.outputs for part in self.parts]
         for name, times in Counter(name for part in parts for name in part).items():
             if times > 1:
                 raise InputError(

@@ -108,9 +108,10 @@ class Marked(Tables):
             )
             if not starts[-1]:
                 raise InputError(
-                    f"{histories.place(row, histories.first[row])}: the life cycle does not tell in which stage "
-                    f"an animal starts that is first caught with event '{name}'. Add a column '{STAGE}' to the "
-                    f"data, or marking={{'{name} -> STAGE': 1}} to the life cycle. Stages: {listing(stages)}."
+                    f"{histories.place(row, histories.first[row])}: the life cycle does not tell in which "
+                    f"stage an animal starts that is first caught with event '{name}'. Add a column "
+                    f"'{STAGE}' to the data, or marking={{'{name} -> STAGE': 1}} to the life cycle. "
+                    f"Stages: {listing(stages)}."
                 )
         return kind, starts
 

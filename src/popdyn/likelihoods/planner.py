@@ -187,5 +187,6 @@ class _Planner:
         row, piece = map(np.concatenate, zip(*self.members, strict=True))
         counts = np.bincount(piece, self.records.frequency[row], self.pieces).astype(float)
         arrays = (*np.concatenate(columns, axis=1), row, piece, counts)
-        head, tail, target, member_row, member_piece, animals = map(torch.from_numpy, arrays)
-        return Plan(forward, backward, head, tail, target, member_row, member_piece, animals, len(self.node))
+        names = ("head", "tail", "piece", "member_row", "member_piece", "counts")
+        tensors = {name: torch.from_numpy(array) for name, array in zip(names, arrays, strict=True)}
+        return Plan(forward, backward, **tensors, rows=len(self.node))

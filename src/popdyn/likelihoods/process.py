@@ -5,6 +5,7 @@ the lognormal with its mean and variance, as in Christian et al. (2024). What mu
 """
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -63,7 +64,7 @@ class Process:
 
         where = (setting.covariates, "the population", setting.group)
         self.weights = Weights([flow.weight for flow in self.flows], times[:-1], *where)
-        arrives = np.array(
+        arrives: Any = np.array(
             [
                 [t > 0 or e.into in self.initial.from_immigration for e in self.entries]
                 for t in range(len(times))
@@ -71,7 +72,7 @@ class Process:
             bool,
         )
         numbers = [parse(entry.number, f"Immigration into '{entry.into}'") for entry in self.entries]
-        self.numbers = Weights(numbers, times, *where, used=arrives.any(axis=1)[None])
+        self.numbers = Weights(numbers, times, *where, used=arrives[None].any(axis=2))
         self.requests = [*self.weights.requests, *self.numbers.requests, *self.initial.requests]
         self._arrives = torch.from_numpy(arrives)
 
@@ -212,7 +213,7 @@ class Process:
     def advance(
         self, sizes: NDArray[np.float64], weights: NDArray[np.float64], rng: np.random.Generator | None
     ) -> NDArray[np.float64]:
-        """(..., stage) sizes one census on, from (..., flow) weights: whole animals, or without `rng` the mean."""
+        """The next (..., stage) sizes, by (..., flow) weights: whole animals, or without `rng` the mean."""
         source, fate = self._source.numpy(), np.array([flow.kind == "fate" for flow in self.flows])
         moved = (
             sizes[..., source] * weights

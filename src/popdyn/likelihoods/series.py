@@ -76,8 +76,8 @@ class SeriesTerm(Term):
         absent = ~(self.expected(generic) > 0).numpy()
         for i in np.flatnonzero(absent & (self.values > 0).numpy())[:1]:
             raise InputError(
-                f"{self.data.place(self.data.occasions[self.row[i]])}: {self.values[i]:g} is impossible, as the "
-                "model can have none then. Check the initial sizes, the releases and the fixed rates."
+                f"{self.data.place(self.data.occasions[self.row[i]])}: {self.values[i]:g} is impossible, as "
+                "the model can have none then. Check the initial sizes, the releases and the fixed rates."
             )
         cells = self.data.values.notna().to_numpy().copy()
         cells[self.row[absent], self.column[absent]] = False

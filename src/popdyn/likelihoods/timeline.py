@@ -20,7 +20,8 @@ def join_occasions(parts: Mapping[str, Sequence[Label]], every_step: bool) -> tu
         for other, labels in parts.items():
             if [label for label in longest if label in labels] != list(labels):
                 raise InputError(
-                    f"The occasions of {other} ({listing(labels)}) are not among those of {name} ({listing(longest)})."
+                    f"The occasions of {other} ({listing(labels)}) are not among those of {name} "
+                    f"({listing(longest)})."
                 )
         return tuple(longest)
     spans = sorted((float(labels[0]), float(labels[-1]), other) for other, labels in parts.items())

@@ -48,7 +48,7 @@ class Weights:
 
     @cached_property
     def _forms(self) -> tuple[list[tuple[Expression, int, dict[Ref, Tensor]]], Tensor]:
-        """Expressions that differ only in levels are evaluated together: each form, its count and its cells."""
+        """Expressions that differ only in levels go together: each form, its count and its cells."""
         members = defaultdict(list)
         for position, expression in enumerate(self.expressions):
             slots = {ref: Ref(ref.name, shift=i) for i, ref in enumerate(refs(expression))}

@@ -107,7 +107,7 @@ class Cells:
     def _gather(self, name: str, requests: Sequence[Request]) -> NDArray[Any]:
         parts = []
         for request in requests:
-            given = {**request.animals, **dict(request.ref.at)}
+            given: dict[str, Any] = {**request.animals, **dict(request.ref.at)}
             if name not in given and name not in self._covariates.means:
                 if name in self._covariates.levels:
                     raise InputError(
@@ -116,7 +116,7 @@ class Cells:
                     )
                 known = [TIME, TREND, *given, *self._covariates.yearly, *self._covariates.levels]
                 raise unknown("variable", name, dict.fromkeys(known), self._place)
-            values = given.get(name, self._covariates.means.get(name))
+            values: Any = given.get(name, self._covariates.means.get(name))
             values = np.array(values, object) if isinstance(values, str) else values
             parts.append(np.broadcast_to(values, request.used.shape)[request.used])
         return np.concatenate(parts)

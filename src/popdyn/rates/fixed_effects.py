@@ -118,7 +118,7 @@ class FixedEffects:
         return [f"{label} {parameter}" for label, parameter in parts if parameter.size]
 
     def sites_for(self, values: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        """The values of the Pyro sites that give the reported coefficients or means, if these are among `values`."""
+        """The values of the Pyro sites that give the coefficients or means among `values`."""
         beta, means, sites = values.get(f"beta_{self.name}"), values.get(f"mean_{self.name}"), {}
         if beta is not None:
             slopes = beta[-len(self.effects) :]

@@ -137,7 +137,8 @@ def _summands(body: str, text: str, place: str) -> list[str]:
 
 def _vet(fixed: str, text: str, place: str) -> tuple[str, tuple[str, ...], set[str]]:
     """The fixed part in safe tokens, its variables, and those marked as factors."""
-    tokens, variables, factors, calls, position = [], [], set(), [], 0
+    calls: list[str] = []
+    tokens, variables, factors, position = [], [], set(), 0
     while position < len(fixed):
         if not (match := _TOKEN.match(fixed, position)):
             hint = " Write a random effect as a term of its own: '+ (1 | time)'." if "|" in fixed else ""

@@ -13,8 +13,9 @@ from popdyn.rates.cells import Cells, distinct_rows
 from popdyn.rates.covariates import Covariates, Output, Request
 from popdyn.rates.fixed_effects import FixedEffects
 from popdyn.rates.formula import TIME, Formula, parse_formula
+from popdyn.rates.gaussian_process import GaussianProcess
 from popdyn.rates.parameter import report
-from popdyn.rates.random_effects import GaussianProcess, RandomEffects
+from popdyn.rates.random_effects import RandomEffects
 from popdyn.rates.rate import Rate
 
 
@@ -69,7 +70,7 @@ class RateLayout:
             if as_label(occasion) not in covariates.occasions:
                 raise unknown("occasion", occasion, covariates.occasions, f"{place}, fixed")
             pins[(table[TIME] == as_label(occasion)).to_numpy()] = value
-        for value in [*rate.fixed.values(), *[rate.value] * (rate.value is not None)]:
+        for value in [*rate.fixed.values(), *([] if rate.value is None else [rate.value])]:
             if self.link.name == "multinomial":
                 raise InputError(
                     f"{place}: shares cannot be fixed. Leave moves out of the life cycle instead."
@@ -127,7 +128,7 @@ class RateLayout:
             if self._has_means:
                 report(f"mean_{self.name}", self.link.inverse(means), self.outputs[f"mean_{self.name}"].shape)
             if self._gp:
-                linear = linear + self._gp.sample()[self._time]
+                linear = linear + self._gp.sample(linear.mean())[self._time]
             for term in self.random:
                 linear = linear + term.sample(linear)
         if self.link.name == "multinomial":

@@ -123,7 +123,7 @@ def _read(text: str, place: str) -> Distribution:
 class Truncated(dist.TorchDistribution):
     """A distribution restricted to a range. It is normalised where its cdf is known."""
 
-    arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
+    arg_constraints: ClassVar[dict[str, Any]] = {}
 
     def __init__(self, base: Distribution, low: Tensor, high: Tensor) -> None:
         self.base, self.low, self.high = base, low, high
@@ -135,6 +135,7 @@ class Truncated(dist.TorchDistribution):
             self._log_mass = (above - below).log()
         except (NotImplementedError, ValueError):
             self._log_mass = torch.zeros(())
+        self._support: Any
         if self.low.isfinite().all():
             self._support = (
                 constraints.interval(low, high) if high.isfinite().all() else constraints.greater_than(low)

@@ -27,7 +27,7 @@ class Rate:
     """How a rate varies, and its priors. What is left as None gets a default, which printing a model shows.
 
     Attributes:
-        formula: such as "~ sex + (1 | time)"; or a number, to fix the rate; or another rate's name, to tie them.
+        formula: such as "~ sex + (1 | time)"; a number, to fix the rate; or a rate's name, to tie the two.
         link: "logit", "log", "identity" or "multinomial"; by default it follows from the rate's use.
         bounds: the least and greatest value; they give a logit link between them.
         prior: of each group's mean, or of the overall mean where effects add, on the natural scale.
@@ -114,6 +114,7 @@ def as_rate(value: Rate | str | float, name: str) -> Rate:
         return value
     if isinstance(value, bool) or not isinstance(value, str | int | float):
         raise InputError(
-            f"Rate '{name}': give a formula, a number or a Rate, not {value!r}. A prior goes in Rate(prior=...)."
+            f"Rate '{name}': give a formula, a number or a Rate, not {value!r}. "
+            "A prior goes in Rate(prior=...)."
         )
     return Rate(value)

@@ -108,7 +108,7 @@ def read(path: Path) -> Saved:
             version = tree.attrs["format_version"]
             if version > FORMAT_VERSION:
                 raise InputError(
-                    f"{path}: its format ({version}) is newer than this popdyn's ({FORMAT_VERSION}). Upgrade popdyn."
+                    f"{path}: its format ({version}) is newer than this popdyn reads. Upgrade popdyn."
                 )
             return _parts(tree.load())
     except InputError:

@@ -4,10 +4,12 @@ They share a file because Numba's cache notices changes only in the file of the 
 """
 
 import math
+from functools import cache
 from typing import Any
 
 import numpy as np
-from numba import njit
+from numba import carray, cfunc, njit, types
+from numba.extending import intrinsic
 
 Array = Any  # Numba infers the types
 
@@ -18,11 +20,30 @@ EXP, LOG, LOG1P, EXPM1, SQRT, SIGMOID, SOFTPLUS, TANH, SIN, COS, ERFC, LOG_NDTR,
 ZERO, ONE = 0, 1  # every graph starts with these constants
 
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+_LOG_TWO, _LOG_TWO_HIGH, _LOG_TWO_LOW = math.log(2), 0.6931471803691238, 1.9082149292705877e-10
+_ROUNDER = 1.5 * 2**52  # adding it leaves a whole number in the low bits
+_ROUNDER_BITS, _ROOT_HALF_BITS = np.array([_ROUNDER, math.sqrt(0.5)]).view(np.int64).tolist()
+
+u: Any = np.uint64
 
 # Numpy's error model gives inf and nan where Python's raises; an exception would poison the sampler.
 _OPTIONS: dict[str, Any] = {"cache": True, "nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 kernel: Any = njit(**_OPTIONS)
-inlined: Any = njit(forceinline=True, **_OPTIONS)
+inlined: Any = njit(forceinline=True, _nrt=False, **_OPTIONS)
+
+
+def _cast(instruction: str, source: Any, target: Any) -> Any:
+    """A function that reads the bits of one type as another."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return getattr(builder, instruction)(arguments[0], context.get_value_type(target))
+
+    return intrinsic(lambda context, value: (target(source), generate))
+
+
+_as_integer = _cast("bitcast", types.float64, types.int64)
+_as_float = _cast("bitcast", types.int64, types.float64)
+_pointer = _cast("inttoptr", types.int64, types.voidptr)
 
 
 @kernel
@@ -134,48 +155,127 @@ def _partials(op: int, a: float, b: float, value: float) -> tuple[float, float]:
     return 0.0, 0.0
 
 
+@inlined
+def _fast_log(x: float) -> float:
+    """For normal positive x. It has no call and no branch, so loops over it are vectorised."""
+    exponent = (_as_integer(x) - _ROOT_HALF_BITS) >> 52
+    mantissa = _as_float(_as_integer(x) - (exponent << 52))  # from √½ to √2
+    s = (mantissa - 1) / (mantissa + 1)
+    z = s * s
+    series = 1 / 11 + z * (1 / 13 + z * (1 / 15 + z * (1 / 17 + z * (1 / 19))))
+    series = 1 + z * (1 / 3 + z * (1 / 5 + z * (1 / 7 + z * (1 / 9 + z * series))))
+    return (_as_float(exponent + _ROUNDER_BITS) - _ROUNDER) * _LOG_TWO + 2 * s * series
+
+
+@inlined
+def _fast_exp(x: float) -> float:
+    """Likewise, for |x| up to 700."""
+    shifted = x * (1 / _LOG_TWO) + _ROUNDER
+    power = shifted - _ROUNDER
+    r = x - power * _LOG_TWO_HIGH - power * _LOG_TWO_LOW
+    series = 1 / 40320 + r * (1 / 362880 + r * (1 / 3628800 + r * (1 / 39916800 + r * (1 / 479001600))))
+    series = 1 / 24 + r * (1 / 120 + r * (1 / 720 + r * (1 / 5040 + r * series)))
+    return (1 + r * (1 + r * (1 / 2 + r * (1 / 6 + r * series)))) * _as_float(
+        (_as_integer(shifted) + 1023) << 52
+    )
+
+
+@inlined
+def _vectorised(op: int, start: int, count: int, term: int, left: Array, slots: Array) -> bool:
+    """Do a block of logs, exponentials or sigmoids in place, unless an argument is extreme."""
+    low, high = (1e-300, 1e300) if op == LOG else (-700.0, 700.0)
+    ordinary = True
+    for i in range(count):
+        slots[start + i] = x = slots[left[term + i]]
+        ordinary &= (x > low) & (x < high)
+    if ordinary and op == LOG:
+        for i in range(count):
+            slots[start + i] = _fast_log(slots[start + i])
+    elif ordinary and op == EXP:
+        for i in range(count):
+            slots[start + i] = _fast_exp(slots[start + i])
+    elif ordinary:
+        for i in range(count):
+            slots[start + i] = 1 / (1 + _fast_exp(-slots[start + i]))
+    return ordinary
+
+
+@inlined
+def _block(blocks: Array, row: int) -> tuple[Any, ...]:
+    """Opcode, first slot, results, terms per result and first term; unsigned, to spare checks of indices."""
+    return blocks[row, 0], u(blocks[row, 1]), u(blocks[row, 2]), u(blocks[row, 3]), u(blocks[row, 4])
+
+
+@inlined
+def _dots(start: int, count: int, width: int, k: int, left: Array, right: Array, slots: Array) -> None:
+    for i in range(count):
+        total = slots[left[k]] * slots[right[k]]
+        for j in range(u(1), width):
+            total += slots[left[k + j]] * slots[right[k + j]]
+        slots[start + i] = total
+        k += width
+
+
+@inlined
+def _dots_back(
+    start: int, count: int, width: int, k: int, left: Array, right: Array, slots: Array, adjoints: Array
+) -> None:
+    for i in range(count):
+        seed = adjoints[start + i]
+        if seed != 0:  # also keeps a nan in the unused branch of a `where` out of the gradient
+            for j in range(width):
+                a, b = left[k + j], right[k + j]
+                by_a, by_b = seed * slots[b], seed * slots[a]
+                adjoints[a] += by_a
+                adjoints[b] += by_b
+        k += width
+
+
 @kernel
 def forward(blocks: Array, left: Array, right: Array, slots: Array) -> None:
-    """Fill the slots. A block is (opcode, first slot, results, terms per result, first term)."""
-    for block in range(len(blocks)):
-        op, start, count, width, term = blocks[block]
-        a, b, out = left[term : term + count * width], right[term : term + count * width], slots[start:]
-        if op != DOT:
+    """Fill the slots."""
+    for row in range(len(blocks)):
+        op, start, count, width, term = _block(blocks, row)
+        # The common widths are spelt out, so that each gets a loop of its own.
+        if op == DOT and width == 1:
+            _dots(start, count, u(1), term, left, right, slots)
+        elif op == DOT and width == 2:
+            _dots(start, count, u(2), term, left, right, slots)
+        elif op == DOT:
+            _dots(start, count, width, term, left, right, slots)
+        elif op == DIV:
             for i in range(count):
-                out[i] = _value(op, slots[a[i]], slots[b[i]])
-        elif width == 1:
+                slots[start + i] = slots[left[term + i]] / slots[right[term + i]]
+        elif not (
+            count >= 8 and op in (LOG, EXP, SIGMOID) and _vectorised(op, start, count, term, left, slots)
+        ):
             for i in range(count):
-                out[i] = slots[a[i]] * slots[b[i]]
-        else:
-            for i in range(count):
-                total = 0.0
-                for j in range(width):
-                    k = np.uint64(i * width + j)  # unsigned, to spare the check for a negative index
-                    total += slots[a[k]] * slots[b[k]]
-                out[i] = total
+                slots[start + i] = _value(op, slots[left[term + i]], slots[right[term + i]])
 
 
 @kernel
 def backward(blocks: Array, left: Array, right: Array, slots: Array, adjoints: Array) -> None:
     """Carry the adjoints from the results back to the inputs."""
-    for block in range(len(blocks) - 1, -1, -1):
-        op, start, count, width, term = blocks[block]
-        a, b = left[term : term + count * width], right[term : term + count * width]
-        out, seeds = slots[start:], adjoints[start:]
-        for i in range(count):
-            seed = seeds[i]
-            if seed == 0:  # also keeps a nan in the unused branch of a `where` out of the gradient
-                continue
-            if op == DOT:
-                for j in range(width):
-                    k = np.uint64(i * width + j)
-                    adjoints[a[k]] += seed * slots[b[k]]
-                    adjoints[b[k]] += seed * slots[a[k]]
-            else:
-                by_left, by_right = _partials(op, slots[a[i]], slots[b[i]], out[i])
-                adjoints[a[i]] += seed * by_left
-                if op < EXP:
-                    adjoints[b[i]] += seed * by_right
+    for row in range(len(blocks) - 1, -1, -1):
+        op, start, count, width, term = _block(blocks, row)
+        if op == DOT and width == 1:
+            _dots_back(start, count, u(1), term, left, right, slots, adjoints)
+        elif op == DOT and width == 2:
+            _dots_back(start, count, u(2), term, left, right, slots, adjoints)
+        elif op == DOT:
+            _dots_back(start, count, width, term, left, right, slots, adjoints)
+        elif op == LOG:
+            for i in range(count):
+                if adjoints[start + i] != 0:
+                    adjoints[left[term + i]] += adjoints[start + i] / slots[left[term + i]]
+        else:
+            for i in range(count):
+                seed, a, b = adjoints[start + i], left[term + i], right[term + i]
+                if seed != 0:
+                    by_a, by_b = _partials(op, slots[a], slots[b], slots[start + i])
+                    adjoints[a] += seed * by_a
+                    if op < EXP:
+                        adjoints[b] += seed * by_b
 
 
 @kernel
@@ -199,6 +299,34 @@ def value_and_gradient(
     for i in range(len(point)):
         gradient[i] = adjoints[i]
     return slots[result]
+
+
+def _for_nutpie(size: int, point: Any, gradient: Any, value: Any, header: Any) -> int:
+    """`header` has the addresses and lengths of a program's arrays. Codes 3 and 4 are a divergence."""
+    h = carray(header, 9)
+    slope = carray(gradient, size)
+    value[0] = value_and_gradient(
+        carray(_pointer(h[0]), (h[5], 5), np.int64),
+        carray(_pointer(h[1]), h[6], np.uint32),
+        carray(_pointer(h[2]), h[6], np.uint32),
+        h[8],
+        carray(_pointer(h[3]), h[7], np.float64),
+        carray(_pointer(h[4]), h[7], np.float64),
+        carray(point, size),
+        slope,
+    )
+    finite = True
+    for i in range(size):
+        finite &= abs(slope[i]) < math.inf
+    return 4 if not math.isfinite(value[0]) else 0 if finite else 3
+
+
+@cache
+def native_gradient() -> Any:
+    """`value_and_gradient` as a C function of nutpie's signature, which needs no GIL."""
+    return cfunc(
+        "int64(uint64, CPointer(float64), CPointer(float64), CPointer(float64), CPointer(int64))", cache=True
+    )(_for_nutpie)
 
 
 @kernel

@@ -50,6 +50,13 @@ class Tape:
 
         return evaluate
 
+    def native(self, inputs: Vector) -> tuple[NDArray[np.int64], list[Any]]:
+        """The header that `machine.native_gradient` takes, and the arrays that must outlive its use."""
+        slots = self.workspace(inputs)
+        arrays: list[Any] = [self.blocks, self.left, self.right, slots, np.empty_like(slots)]
+        lengths = [len(self.blocks), len(self.left), len(slots), self.results[0]]
+        return np.array([array.ctypes.data for array in arrays] + lengths, np.int64), arrays
+
     def values(self, points: Vector, inputs: Vector) -> Vector:
         """(point, result)"""
         out = np.empty((len(points), len(self.results)))

@@ -1,0 +1,69 @@
+"""A density as the C functions that nutpie calls.
+
+nutpie's `from_pyfunc` takes the GIL for every gradient, which costs more than a small model's whole tape and
+makes chains wait for each other. Its route for compiled PyMC models takes any C function, so that is used.
+"""
+
+import ctypes
+from collections.abc import Callable
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from popdyn.inference.compile.machine import native_gradient
+from popdyn.inference.compile.tape import Gradient, Vector
+from popdyn.inference.density import Density
+
+_SIZE, _ADDRESS = ctypes.c_uint64, ctypes.c_void_p
+_GRADIENT = ctypes.CFUNCTYPE(ctypes.c_int64, _SIZE, _ADDRESS, _ADDRESS, _ADDRESS, _ADDRESS)
+_EXPAND = ctypes.CFUNCTYPE(ctypes.c_int64, _SIZE, _SIZE, _ADDRESS, _ADDRESS, _ADDRESS)
+_DIVERGED = 4
+
+
+def _view(address: int, size: int) -> Vector:
+    return np.frombuffer((ctypes.c_double * size).from_address(address))
+
+
+def _compiled(callback: Any) -> Any:
+    return SimpleNamespace(address=ctypes.cast(callback, _ADDRESS).value, callback=callback)
+
+
+def _eager(gradient: Gradient, errors: list[Exception]) -> Any:
+    def evaluate(size: int, point: int, slope: int, value: int, _: int) -> int:
+        try:
+            _view(value, 1)[:], _view(slope, size)[:] = found = gradient(_view(point, size).copy())
+        except Exception as error:  # it cannot cross into C, so the waiting thread raises it
+            errors.append(error)
+            return _DIVERGED
+        return 0 if np.isfinite(np.append(*found)).all() else _DIVERGED
+
+    return _compiled(_GRADIENT(evaluate))
+
+
+def nutpie_model(
+    density: Density, start: Vector, receive: Callable[[Vector], None], errors: list[Exception]
+) -> Any:
+    """A model for one chain, which hands each draw to `receive` in the chain's own thread."""
+    from nutpie.compile_pymc import CompiledPyMCModel
+
+    def expand(size: int, _: int, point: int, out: int, __: int) -> int:
+        receive(_view(point, size).copy())
+        return 0
+
+    header, arrays = density.tape.native(density.inputs) if density.tape else (np.zeros(1, np.int64), [])
+    return CompiledPyMCModel(
+        dims={},
+        compiled_logp_func=native_gradient() if density.tape else _eager(density.gradient(), errors),
+        compiled_expand_func=_compiled(_EXPAND(expand)),
+        initial_point_func=lambda _: start.copy(),
+        shared_data=dict(enumerate(arrays)),  # type: ignore[arg-type]
+        user_data=header,
+        n_expanded=1,
+        shape_info=(["unused"], None, [(1,)]),
+        logp_func=None,
+        expand_func=None,
+        _n_dim=density.size,
+        _shapes={"unused": (1,)},
+        _coords={},
+    )
