@@ -41,9 +41,11 @@ class Fit(Posterior):
         stats: dict[str, NDArray[Any]],
         run: dict[str, Any],
         estimates: pd.DataFrame | None,
+        points: dict[str, NDArray[Any]] | None = None,
     ) -> None:
         super().__init__(draws, stats, run, estimates)
         self.model = model
+        self.points = points or {}  # a few draws of each Pyro site, unconstrained, for another fit's start
 
     @property
     def joint(self) -> Joint:
@@ -61,14 +63,21 @@ class Fit(Posterior):
 
     @cached_property
     def _summary(self) -> pd.DataFrame:
-        return summarise(self.draws, self.run["method"] in SAMPLERS, self.estimates)
+        return self._summarise(self.draws, 0.95, False)
 
-    def summary(self, *names: str, probability: float = 0.95) -> pd.DataFrame:
-        """The named quantities, or all: mean, sd, median, the HDI from `lower` to `upper`, ESS and R-hat."""
-        if not names and probability == 0.95:
+    def _summarise(self, draws: Draws, probability: float, mode: bool) -> pd.DataFrame:
+        sampled = self.run["method"] in SAMPLERS
+        return summarise(draws, sampled, self.estimates, probability, mode, self.run.get("superchains"))
+
+    def summary(self, *names: str, probability: float = 0.95, mode: bool = False) -> pd.DataFrame:
+        """The named quantities, or all: mean, sd, median, the HDI from `lower` to `upper`, ESS and R-hat.
+
+        `mode` adds the peak of each one's own density.
+        """
+        if not names and probability == 0.95 and not mode:
             return self._summary.copy()
         draws = {name: self[name] for name in names or self.draws}
-        return summarise(draws, self.run["method"] in SAMPLERS, self.estimates, probability)
+        return self._summarise(draws, probability, mode)
 
     contrast = contrast
     gof = gof
@@ -88,7 +97,7 @@ class Fit(Posterior):
 
     def _saved(self) -> netcdf.Saved:
         model = {field.name: getattr(self.model, field.name) for field in fields(self.model)}
-        return netcdf.Saved(self.draws, self.stats, self.run, self.estimates, model)
+        return netcdf.Saved(self.draws, self.stats, self.run, self.estimates, self.points, model)
 
     def to_datatree(self) -> xr.DataTree:
         """The groups `posterior`, `sample_stats` and `observed_data`, as ArviZ lays them out."""
@@ -128,4 +137,4 @@ class Fit(Posterior):
 def load_fit(path: str | PathLike[str]) -> Fit:
     """Open a saved fit, or the folder that `popdyn fit` wrote. The data files are not needed."""
     saved = netcdf.read(Path(path) / FIT_FILE if Path(path).is_dir() else Path(path))
-    return Fit(Model(**saved.model), saved.draws, saved.stats, saved.run, saved.estimates)
+    return Fit(Model(**saved.model), saved.draws, saved.stats, saved.run, saved.estimates, saved.points)

@@ -9,30 +9,46 @@ from typing import Any
 import numpy as np
 
 from popdyn.analysis.draws import Draws, flatten, label_draws
+from popdyn.analysis.estimates import criteria, estimate_table, flagged
 from popdyn.analysis.summary import SAMPLERS, convergence
-from popdyn.errors import InputError, PopdynWarning
+from popdyn.errors import InputError, PopdynWarning, listing
 from popdyn.fit import Fit
 from popdyn.inference.compile.tape import Vector
 from popdyn.inference.density import Density
 from popdyn.inference.diagnostics import shortfall
+from popdyn.inference.discrete import draw_discrete
 from popdyn.inference.methods import choose_method
+from popdyn.inference.potential import Potential
 from popdyn.inference.result import Options
 from popdyn.model import Model
 from popdyn.stages import marked_only
 
 PACKAGES = ("popdyn-bayes", "torch", "pyro-ppl", "nutpie", "numba", "numpy")
+KEPT_POINTS = 200  # enough for another fit to start from
 
 
 def fit_model(model: Model, method: str | None, options: Options, start: Fit | None) -> Fit:
     began = time.perf_counter()
     chosen = choose_method(method, options)
+    if chosen.name == "mle":
+        _refuse_random_effects(model)
     model, inherited = _after_first_stage(model, chosen.name, options)
     density = Density(model, chosen.target)
 
-    def labelled(points: Vector) -> Draws:
-        return label_draws(density.reported(points), model.joint.outputs, model.derived)
+    def labelled(points: Vector, **drawn: Vector) -> Draws:
+        return label_draws(
+            density.reported(points) | drawn,
+            model.joint.outputs,
+            model.derived if drawn or not density.potential.drawn else {},
+        )
 
-    result = chosen.run(density, options, lambda points: shortfall(flatten(labelled(points))[1]), None)
+    def short(points: Vector, superchains: int | None) -> float:
+        return shortfall(flatten(labelled(points))[1], superchains)
+
+    result = chosen.run(
+        density, options, short, None if start is None else _points_of(start, density.potential)
+    )
+    draws = labelled(result.points, **draw_discrete(density, result.points, options.seed, options.progress))
     run: dict[str, Any] = {
         "model": model.name,
         "variant": model.variant,
@@ -48,13 +64,56 @@ def fit_model(model: Model, method: str | None, options: Options, start: Fit | N
         "cautions": [*inherited, *result.info.get("cautions", ())],
         "versions": {"python": platform.python_version()} | {name: version(name) for name in PACKAGES},
     }
-    fit = Fit(model, labelled(result.points), result.stats, run, None)
+    estimates = None
+    if result.optimum:
+        estimates = estimate_table(result.optimum, labelled)
+        run["cautions"] += flagged(estimates) + _about_joint_mode(draws)
+        run |= criteria(model.joint, density.potential, result.optimum) if chosen.name == "mle" else {}
+    rows = result.points.reshape(-1, density.size)
+    kept = density.uncentred(rows[:: -(-len(rows) // KEPT_POINTS)])
+    points = {name: kept[:, site.span] for name, site in density.potential.sites.items()}
+    fit = Fit(model, draws, result.stats, run, estimates, points)
     run["seconds"] = round(time.perf_counter() - began, 2)
     if chosen.name in SAMPLERS:
         run |= convergence(fit.summary())
     for caution in fit.cautions:
         warnings.warn(caution, PopdynWarning, stacklevel=3)
     return fit
+
+
+def _refuse_random_effects(model: Model) -> None:
+    if model.two_stage or model.cheap_gp or model.carried:
+        raise InputError("mle uses no priors, so it cannot build on a first stage. Use map or nuts.")
+    if random := [
+        name.partition(".")[0] for name, site in Potential(model).sites.items() if site.hierarchical
+    ]:
+        names = listing(dict.fromkeys(name.removeprefix("sd_") for name in random))
+        raise InputError(
+            f"mle cannot fit random effects, and this model has them in: {names}. Use map or nuts."
+        )
+
+
+def _about_joint_mode(draws: Draws) -> list[str]:
+    sds = [
+        name for name, values in draws.items() if name.startswith(("sd_", "gp_sd_")) and np.ptp(values.data)
+    ]
+    if not sds:
+        return []
+    return [
+        f"The mode is taken over the random effects too, which overstates their spread ({listing(sds)}). "
+        "Use nuts for final estimates."
+    ]
+
+
+def _points_of(start: Fit, potential: Potential) -> Vector:
+    """An earlier fit's points, as vectors of this model."""
+    if not isinstance(start, Fit):
+        raise InputError(f"start must be a fit, not {type(start).__name__}.")
+    theirs = {name: values.shape[1] for name, values in start.points.items()}
+    ours = {name: site.shape.numel() for name, site in potential.sites.items()}
+    if differing := sorted({name.partition(".")[0] for name, _ in theirs.items() ^ ours.items()}):
+        raise InputError(f"The fit to start from is of another model: they differ in {listing(differing)}.")
+    return np.hstack([start.points[name] for name in ours])
 
 
 def _after_first_stage(model: Model, method: str, options: Options) -> tuple[Model, list[str]]:
@@ -66,5 +125,7 @@ def _after_first_stage(model: Model, method: str, options: Options) -> tuple[Mod
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", PopdynWarning)
         first = fit_model(marked_only(model), method, options, None)
+    if not first.run.get("complete", True):
+        raise KeyboardInterrupt
     model = model.with_prior_from(first) if model.two_stage else model.with_gp_from(first)
     return model, [f"In the first stage: {caution}" for caution in first.cautions]

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from scipy.ndimage import gaussian_filter1d
 
 from popdyn.analysis.draws import Draws, flatten
 from popdyn.errors import InputError
@@ -25,25 +26,48 @@ def hdi(values: NDArray[Any], probability: float) -> NDArray[np.float64]:
     return np.take_along_axis(ordered, np.stack([start, start + span]), axis=0)
 
 
+def marginal_mode(values: NDArray[Any], bins: int = 512) -> float:
+    """The peak of a Gaussian kernel density, reflected at the ends so that a mode can lie on a bound."""
+    if not np.isfinite(values).all():
+        return np.nan
+    low, first, third, high = np.quantile(values, [0, 0.25, 0.75, 1])
+    if first == third:
+        return float(first)
+    span = max(low, first - 10 * (third - first)), min(high, third + 10 * (third - first))
+    counts, edges = np.histogram(values, bins, span)
+    width = 0.9 * min(values.std(), (third - first) / 1.34) * len(values) ** -0.2  # Silverman's rule
+    peak = gaussian_filter1d(counts.astype(float), width / (edges[1] - edges[0]), mode="reflect").argmax()
+    return float(edges[peak : peak + 2].mean())
+
+
 def summarise(
-    draws: Draws, sampled: bool, estimates: pd.DataFrame | None, probability: float = 0.95
+    draws: Draws,
+    sampled: bool,
+    estimates: pd.DataFrame | None,
+    probability: float = 0.95,
+    mode: bool = False,
+    superchains: int | None = None,
 ) -> pd.DataFrame:
     """One row for each quantity. R-hat and ESS are only for draws that were `sampled` by Markov chains."""
     labels, values = flatten(draws)
     pooled = values.reshape(-1, len(labels))
-    rhat, ess = rhat_and_ess(values) if sampled else np.full((2, len(labels)), np.nan)
+    rhat, ess = rhat_and_ess(values, superchains) if sampled else np.full((2, len(labels)), np.nan)
     constant = ~varies(values) & np.isfinite(pooled).all(axis=0)
     with np.errstate(invalid="ignore", over="ignore"):
         columns = {
             "mean": np.where(constant, pooled[0], pooled.mean(axis=0)),
             "sd": np.where(constant, 0.0, pooled.std(axis=0, ddof=1)),
             "median": np.median(pooled, axis=0),
+            **({"mode": np.array([marginal_mode(column) for column in pooled.T])} if mode else {}),
             **dict(zip(("lower", "upper"), hdi(pooled, probability), strict=True)),
         }
     table = pd.DataFrame(columns | {"ess_bulk": ess, "rhat": rhat}, index=pd.Index(labels, name="parameter"))
     if estimates is not None:
-        known = estimates.reindex(table.index)
-        table["mean"], table["median"], table["sd"] = known["estimate"], known["estimate"], known["se"]
+        known = estimates[estimates.index.isin(table.index)]
+        for column in ("mean", "median", *["mode"] * mode):
+            table.loc[known.index, column] = known["estimate"]
+        table.loc[known.index, "sd"] = known["se"]
+        table.loc[known.index[known["flag"] != ""], ["lower", "upper"]] = np.nan
     return table
 
 
@@ -91,9 +115,15 @@ def verdict(run: Mapping[str, Any]) -> str:
     method = run["method"]
     if method in SAMPLERS:
         state = "Not reliable" if cautions(run) else "Converged"
-        figures = f"R-hat at most {run.get('max_rhat', np.nan):.3f}, ESS at least {run.get('min_ess', 0):.0f}"
+        figures = (
+            "nested " * bool(run.get("superchains"))
+            + f"R-hat at most {run.get('max_rhat', np.nan):.3f}, ESS at least {run.get('min_ess', 0):.0f}"
+        )
         return f"{state}: {figures}, {run['divergences']} of {run['draws']:,} draws diverged."
     if method == "svi":
         return f"Approximate (SVI, Pareto k-hat {run['k_hat']:.2f}). Make final runs with nuts or hmc."
-    kind = "Maximum likelihood" if method == "mle" else "Posterior mode"
+    kind = "Posterior mode"
+    if method == "mle":
+        aicc = "" if run["aicc"] is None else f", AICc {run['aicc']:.3f}"
+        kind = f"Maximum likelihood (-2 log L {run['minus2loglik']:.3f}, k = {run['k']}{aicc})"
     return f"{kind}; standard errors and intervals are from a normal approximation."

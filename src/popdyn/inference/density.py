@@ -59,17 +59,24 @@ class Density:
             for (name, shape), part in zip(shapes.items(), parts, strict=False)
         }
 
+    def frames(self, points: Vector) -> Vector:
+        """(point, 3, size): the uncentred vector, and each random effect's loc and scale."""
+        return self._evaluate(2, points.reshape(-1, self.size)).reshape(-1, 3, self.size)
+
+    def uncentred(self, points: Vector) -> Vector:
+        """(point, size): `points` in the coordinates that hold before any `recentre`."""
+        return self.frames(points)[:, 0]
+
     def recentre(self, points: Vector) -> Vector:
         """Adapt the coordinates to `points`, a rough posterior sample, and return them in the new ones."""
-        frames = self._evaluate(2, points.reshape(-1, self.size)).reshape(-1, 3, self.size)
+        frames = self.frames(points)
         self.centring = estimate_centring(frames)
         z, loc, scale = np.moveaxis(frames, 1, 0)
         shift, shrink = shift_and_shrink(loc, scale, *self.centring)
         return ((z - shift) / shrink).reshape(points.shape)
 
     def _function(self, inputs: torch.Tensor) -> tuple[torch.Tensor, ...]:
-        centring = inputs[self.size :].reshape(2, -1) if self.potential.target == "posterior" else None
-        return self.potential(inputs[: self.size], centring)
+        return self.potential(inputs[: self.size], inputs[self.size :].reshape(2, -1))
 
     def _eager(self, point: torch.Tensor) -> tuple[torch.Tensor, ...]:
         return self._function(torch.cat([point, torch.from_numpy(self.centring).flatten()]))

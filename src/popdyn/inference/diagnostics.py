@@ -23,8 +23,11 @@ def varies(draws: Array) -> NDArray[np.bool_]:
         return np.isfinite(high - low) & (high - low > 1e-12 * np.maximum(np.abs(high), np.abs(low)))
 
 
-def rhat_and_ess(draws: Array) -> tuple[Array, Array]:
-    """For each quantity of (chain, draw, quantity); nan for a constant."""
+def rhat_and_ess(draws: Array, superchains: int | None = None) -> tuple[Array, Array]:
+    """For each quantity of (chain, draw, quantity); nan for a constant.
+
+    With `superchains`, equal runs of chains that began at one point, R-hat is nested (Margossian et al. 2024).
+    """
     rhat, ess = np.full((2, draws.shape[2]), np.nan)
     half = draws.shape[1] // 2
     if half < 2:
@@ -38,13 +41,14 @@ def rhat_and_ess(draws: Array) -> tuple[Array, Array]:
         bulk = _normal_scores(split, scores)
         folded = _normal_scores(np.abs(split - np.median(split, axis=(1, 2), keepdims=True)), scores)
         with np.errstate(divide="ignore", invalid="ignore"):
-            rhat[batch], ess[batch] = np.fmax(_rhat(bulk), _rhat(folded)), _ess(bulk)
+            found = (_nested_rhat(x, superchains) if superchains else _rhat(x) for x in (bulk, folded))
+            rhat[batch], ess[batch] = np.fmax(*found), _ess(bulk)
     return rhat, ess
 
 
-def shortfall(draws: Array) -> float:
+def shortfall(draws: Array, superchains: int | None = None) -> float:
     """Roughly how many times as many draws would meet both limits. R-hat's excess falls as one over ESS."""
-    rhat, ess = rhat_and_ess(draws)
+    rhat, ess = rhat_and_ess(draws, superchains)
     if np.isnan(ess).all():
         return np.inf
     return float(max(MIN_ESS / np.nanmin(ess), (np.nanmax(rhat) - 1) / (MAX_RHAT - 1)))
@@ -69,6 +73,14 @@ def _rhat(chains: Array) -> Array:
     length = chains.shape[2]
     within = chains.var(axis=2, ddof=1).mean(axis=1)
     return np.sqrt((length - 1) / length + chains.mean(axis=2).var(axis=1, ddof=1) / within)
+
+
+def _nested_rhat(halves: Array, superchains: int) -> Array:
+    chains = np.concatenate(np.split(halves, 2, axis=1), axis=2)
+    nested = chains.reshape(len(chains), superchains, chains.shape[1] // superchains, chains.shape[2])
+    means = nested.mean(axis=3)
+    within = means.var(axis=2, ddof=1) + nested.var(axis=3, ddof=1).mean(axis=2)
+    return np.sqrt(1 + means.mean(axis=2).var(axis=1, ddof=1) / within.mean(axis=1))
 
 
 def _ess(chains: Array) -> Array:

@@ -9,14 +9,13 @@ from popdyn.inference.chains import Chains
 from popdyn.inference.compile.tape import Vector
 from popdyn.inference.density import Density
 from popdyn.inference.progress import Update, progress_bar
-from popdyn.inference.result import Options, Result, Shortfall, available_cores
+from popdyn.inference.result import Options, Result, Shortfall, available_cores, longer
 from popdyn.inference.starts import starting_points
 
 CHAINS = 4
 WARMUP = 300
 PILOT_WARMUP, PILOT_DRAWS, PILOT_DEPTH = 100, 100, 6
 FIRST_DRAWS, MOST_DRAWS = 1_000, 10_000
-GROWTH = (1.25, 1.6)  # the least and most by which chains are lengthened at a time
 
 # While more than a few draws diverge, the chains start again with the next of these targets.
 TARGET_ACCEPTS = (0.85, 0.95, 0.99)
@@ -85,9 +84,9 @@ class _Run:
             try:
                 chains.run(draws, partial(self.update, label))
                 while draws < most and (is_last or not _diverges(chains.stats())):
-                    if (short := self.shortfall(chains.points())) <= 1:
+                    if (short := self.shortfall(chains.points(), None)) <= 1:
                         break
-                    draws = min(most, int(round(draws * np.clip(short, *GROWTH), -2)))
+                    draws = longer(draws, short, most)
                     chains.run(
                         draws, partial(self.update, f"Not yet converged: going on to {draws:,} draws a chain")
                     )

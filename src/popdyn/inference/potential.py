@@ -14,7 +14,7 @@ from pyro.infer.mcmc.util import TraceEinsumEvaluator
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
-from torch.distributions import biject_to
+from torch.distributions import biject_to, constraints
 
 from popdyn.errors import InputError
 from popdyn.inference.centring import AFFINE, shift_and_shrink
@@ -27,11 +27,13 @@ _PYRO_LOCK = threading.RLock()
 
 
 @contextmanager
-def running_pyro(seed: int | None = None) -> Iterator[None]:
+def running_pyro(seed: int | None = None, device: torch.device | None = None) -> Iterator[None]:
     """Take Pyro's one stack of handlers, without validation; leave the user's generator as it was."""
-    with _PYRO_LOCK, pyro.validation_enabled(False), torch.random.fork_rng([], enabled=seed is not None):
+    gpus = [device.index] if device and device.type == "cuda" else []
+    with _PYRO_LOCK, pyro.validation_enabled(False), torch.random.fork_rng(gpus, enabled=seed is not None):
         if seed is not None:
-            torch.default_generator.manual_seed(seed)
+            for generator in (torch.default_generator, *(torch.cuda.default_generators[i] for i in gpus)):
+                generator.manual_seed(seed)
         yield
 
 
@@ -51,12 +53,19 @@ def is_reported(site: Any) -> bool:
 
 @dataclass(frozen=True)
 class Site:
-    """A continuous latent site: its part of the vector, and whether it is a standardised random effect."""
+    """A continuous latent site.
+
+    Attributes:
+        span: its part of the vector.
+        random_effect: whether it is a standardised effect, which samplers adapt.
+        hierarchical: whether it is that, or its prior depends on another site.
+    """
 
     name: str
     shape: torch.Size
     span: slice
     random_effect: bool
+    hierarchical: bool
 
 
 class _Survey(Messenger):
@@ -66,6 +75,7 @@ class _Survey(Messenger):
         super().__init__()
         self.sites: dict[str, Site] = {}
         self.medians: list[Tensor] = []
+        self.spreads: list[Tensor] = []
 
     def _pyro_sample(self, msg: Any) -> None:
         if is_discrete(msg) and not msg["fn"].has_enumerate_support:
@@ -76,15 +86,20 @@ class _Survey(Messenger):
             return
         prior, transform = msg["fn"], biject_to(msg["fn"].support)
         free = torch.zeros(transform.inverse_shape(prior.shape()), dtype=torch.float64)
-        if AFFINE not in msg["infer"]:
-            with suppress(NotImplementedError):  # an improper prior
-                free = transform.inv(prior.sample((51,))).median(0).values.double().nan_to_num(0, 0, 0)
+        spread, effect = torch.ones_like(free), AFFINE in msg["infer"]
+        if not effect:
+            with suppress(NotImplementedError), torch.no_grad():  # an improper prior
+                sample = transform.inv(prior.sample((51,))).double().nan_to_num(0, 0, 0).sort(0).values
+                free, spread = sample[25], (sample[38] - sample[12]) / 1.35
+        dependent = prior.log_prob(transform(free).detach()).requires_grad
         start = sum(median.numel() for median in self.medians)
-        self.sites[msg["name"]] = Site(
-            msg["name"], free.shape, slice(start, start + free.numel()), AFFINE in msg["infer"]
-        )
+        span = slice(start, start + free.numel())
+        self.sites[msg["name"]] = Site(msg["name"], free.shape, span, effect, effect or dependent)
         self.medians.append(free.flatten())
-        msg["value"] = transform(free)
+        # A log or a logit has no units, but a plain number has those of its prior.
+        is_plain = getattr(prior.support, "base_constraint", prior.support) is constraints.real
+        self.spreads.append(spread.flatten().clamp(min=1) if is_plain else torch.ones(free.numel()).double())
+        msg["value"] = transform(free.clone().requires_grad_())
 
 
 class _Substitute(Messenger):
@@ -121,38 +136,48 @@ class Potential:
     Attributes:
         sites: the continuous latent sites, in the order of the vector.
         centre: the vector of the priors' medians.
-        shapes: the shape of each reported site.
-        discrete: the names of the discrete latent sites.
+        unit: the size of a typical step in each coordinate, before any data.
+        shapes: the shape of each reported site that follows from the vector.
+        drawn: the shapes of the others: the discrete sites, and what depends on them.
     """
 
     def __init__(self, model: Callable[[], Any], target: Target = "posterior") -> None:
         self.model, self.target = model, target
-        with running_pyro(seed=0), _Survey() as survey:
+        with running_pyro(seed=0), torch.enable_grad(), _Survey() as survey:
             nodes: Any = poutine.trace(model).get_trace().nodes
         if not survey.sites:
             raise InputError("Every rate is fixed, so there is nothing to estimate.")
         self.sites, self.centre = survey.sites, torch.cat(survey.medians)
-        self.shapes = {name: tuple(site["value"].shape) for name, site in nodes.items() if is_reported(site)}
-        self.discrete = [name for name, site in nodes.items() if is_discrete(site)]
+        self.unit = torch.cat(survey.spreads).numpy()
         plates = [frame for site in nodes.values() for frame in site.get("cond_indep_stack", ())]
         self.plate_depth = max((-frame.dim for frame in plates if frame.dim is not None), default=0)
+        self._enumerates = any(map(is_discrete, nodes.values()))
+        shapes = {name: tuple(site["value"].shape) for name, site in nodes.items() if is_reported(site)}
+        summed = self._trace(self.centre, None)[0].nodes if self._enumerates else nodes
+        self.drawn = {
+            name: shape
+            for name, shape in shapes.items()
+            if is_discrete(nodes[name]) or summed[name]["value"].shape != shape
+        }
+        self.shapes = {name: shape for name, shape in shapes.items() if name not in self.drawn}
 
     def conditioned(self, point: Tensor, centring: Tensor | None = None) -> _Substitute:
         """A Pyro handler that fixes the continuous sites at `point`."""
         return _Substitute(self, point, centring)
 
-    def __call__(self, point: Tensor, centring: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
-        """The log density, the reported values in a row, and (uncentred vector, loc, scale) in a row.
-
-        With discrete sites the reported values depend on a draw of them, so there are none here.
-        """
+    def _trace(self, point: Tensor, centring: Tensor | None) -> tuple[Any, _Substitute]:
         model = self.model
-        if self.discrete:
+        if self._enumerates:
             model = poutine.enum(config_enumerate(model), first_available_dim=-1 - self.plate_depth)
         with running_pyro(), self.conditioned(point, centring) as handler:
-            trace: Any = poutine.trace(model).get_trace()
-            log_density = TraceEinsumEvaluator(trace, bool(self.discrete), self.plate_depth).log_prob(trace)
+            return poutine.trace(model).get_trace(), handler
+
+    def __call__(self, point: Tensor, centring: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
+        """The log density, the reported values in a row, and (uncentred vector, loc, scale) in a row."""
+        with running_pyro():
+            trace, handler = self._trace(point, centring if self.target == "posterior" else None)
+            log_density = TraceEinsumEvaluator(trace, self._enumerates, self.plate_depth).log_prob(trace)
         if self.target == "posterior":
             log_density = log_density + torch.stack(handler.log_jacobian).sum()
-        reported = [trace.nodes[name]["value"].flatten() for name in self.shapes if not self.discrete]
+        reported = [trace.nodes[name]["value"].flatten() for name in self.shapes]
         return log_density, torch.cat([point[:0], *reported]), torch.cat(handler.frames, 1).flatten()

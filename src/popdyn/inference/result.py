@@ -11,8 +11,14 @@ from numpy.typing import NDArray
 
 from popdyn.errors import InputError
 
-# For (chain, draw, coordinate) points: how many times as many draws are needed; at most 1 if converged.
-Shortfall = Callable[[NDArray[np.float64]], float]
+# For (chain, draw, coordinate) points, and the number of superchains if there are any: how many times as
+# many draws are needed; at most 1 if converged.
+Shortfall = Callable[[NDArray[np.float64], int | None], float]
+
+
+def longer(draws: int, shortfall: float, most: int) -> int:
+    """How far to lengthen chains that have not converged: a shortfall is too noisy to follow all the way."""
+    return min(most, int(round(draws * np.clip(shortfall, 1.25, 1.6), -2 if draws >= 500 else -1)))
 
 
 def fresh_seed() -> int:
@@ -47,6 +53,21 @@ class Options:
 
 
 @dataclass(frozen=True, eq=False)
+class Optimum:
+    """The top of a density.
+
+    Attributes:
+        root: (coordinate, direction), whose product with its transpose is the covariance.
+        flat: (coordinate, direction), along which the density does not change.
+    """
+
+    point: NDArray[np.float64]
+    value: float
+    root: NDArray[np.float64]
+    flat: NDArray[np.float64]
+
+
+@dataclass(frozen=True, eq=False)
 class Result:
     """Draws of the unconstrained vector.
 
@@ -59,3 +80,4 @@ class Result:
     points: NDArray[np.float64]
     stats: dict[str, NDArray[Any]] = field(default_factory=dict)
     info: dict[str, Any] = field(default_factory=dict)
+    optimum: Optimum | None = None

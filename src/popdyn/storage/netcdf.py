@@ -21,6 +21,8 @@ from popdyn.storage.codec import Arrays, decode, encode
 
 FORMAT_VERSION = 1
 
+_DESCRIBED = ("model", "estimates", "points")
+
 
 @dataclass(frozen=True, eq=False)
 class Saved:
@@ -30,6 +32,7 @@ class Saved:
     stats: dict[str, NDArray[Any]]
     run: dict[str, Any]
     estimates: pd.DataFrame | None
+    points: dict[str, NDArray[Any]]
     model: dict[str, Any]
 
 
@@ -71,9 +74,7 @@ def _observed(data: Sequence[Any]) -> dict[str, xr.DataArray]:
 
 def as_tree(saved: Saved) -> xr.DataTree:
     arrays: Arrays = {}
-    description = json.dumps(
-        {"model": encode(saved.model, arrays), "estimates": encode(saved.estimates, arrays)}
-    )
+    description = json.dumps({part: encode(getattr(saved, part), arrays) for part in _DESCRIBED})
     arrays["description"] = np.frombuffer(description.encode(), np.uint8)
     stats = {name: xr.DataArray(values, dims=SAMPLE) for name, values in saved.stats.items()}
     groups = {
@@ -133,5 +134,5 @@ def _parts(tree: xr.DataTree) -> Saved:
         for group in ("sample_stats", "model")
     )
     description = json.loads(arrays["description"].tobytes())
-    estimates, model = decode(description["estimates"], arrays), decode(description["model"], arrays)
-    return Saved(draws, stats, json.loads(tree.attrs["run"]), estimates, model)
+    described = {part: decode(description[part], arrays) for part in _DESCRIBED if part in description}
+    return Saved(draws, stats, json.loads(tree.attrs["run"]), **{"points": {}} | described)

@@ -20,14 +20,12 @@ class Tape:
 
     Attributes:
         blocks: rows of (opcode, first slot, results, terms per result, first term).
-        depths: for each block, how many others must run before it; equal depths are independent.
         left, right: each term's operands. A DOT's result is the sum of its terms' products.
         slots: the constants, in their places.
         results: the slots that hold the function's values.
     """
 
     blocks: NDArray[np.int64]
-    depths: NDArray[np.int32]
     left: NDArray[np.uint32]
     right: NDArray[np.uint32]
     slots: Vector
@@ -115,7 +113,6 @@ def _order(ops: Any, left: Any, right: Any, constants: Vector, results: Any) -> 
     end = 2 * len(target)
     return Tape(
         blocks=np.ascontiguousarray(blocks, np.int64),
-        depths=depth[nodes[starts]],
         left=places[0:end:2].astype(np.uint32),
         right=places[1:end:2].astype(np.uint32),
         slots=slots,

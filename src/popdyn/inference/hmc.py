@@ -1,0 +1,147 @@
+"""Many chains in lockstep: the method for final runs on a GPU."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from popdyn.inference.compile.tape import Vector
+from popdyn.inference.density import Density
+from popdyn.inference.devices import Engine, engine_for, free_memory
+from popdyn.inference.lockstep import Metric, Outcome, Position, Tuning, transition
+from popdyn.inference.progress import Update, progress_bar
+from popdyn.inference.result import Options, Result, Shortfall, longer
+from popdyn.inference.starts import NUDGE, starting_points
+
+MOST_CHAINS = {"cpu": 16, "cuda": 256}
+WARMUP = 500
+PHASES = (
+    0.1,
+    0.15,
+    0.2,
+    0.3,
+    0.25,
+)  # shares of the warm-up; the coordinates and the mass change between them
+TARGET_ACCEPT = 0.8
+FIRST_DRAWS, MOST_DRAWS = 6_400, 51_200  # of all chains together
+LEAST_DRAWS = 100  # of each chain
+ADAPTING_POINTS = 1_000
+
+
+def chains_that_fit(engine: Engine) -> int:
+    """A power of two that takes at most half the device's free memory."""
+    each = engine.bytes_per_point + 8 * 16 * engine.density.size
+    room = max(1, free_memory(engine.device) // 2 // each)
+    return min(MOST_CHAINS[engine.device.type], 1 << room.bit_length() - 1)
+
+
+def hmc(density: Density, options: Options, shortfall: Shortfall, start: Vector | None = None) -> Result:
+    """Sample with ChEES-HMC, until the chains have no `shortfall` unless `options.draws` is set.
+
+    The chains of a superchain begin at one point, so that nested R-hat tells whether they have forgotten it,
+    however short each is.
+    """
+    engine, rng = engine_for(density, options.device), np.random.default_rng(options.seed)
+    count = options.chains or chains_that_fit(engine)
+    superchains = next((groups for groups in (8, 4) if count % groups == 0 and count > groups), None)
+    origins = superchains or count
+    starts = (
+        starting_points(density, origins, rng)
+        if start is None
+        else rng.choice(density.recentre(start), origins)
+    )
+    first = options.draws or max(LEAST_DRAWS, FIRST_DRAWS // count)
+    most, complete = options.draws or max(first, MOST_DRAWS // count), True
+    with progress_bar(options.progress) as update:
+        run = _Run(engine, starts.repeat(count // origins, axis=0), options, update)
+        run.warm_up(warmup := options.warmup or WARMUP)
+        try:
+            run.sample(first, f"Sampling {count} chains")
+            while (made := len(run.points)) < most and (short := shortfall(run.drawn(), superchains)) > 1:
+                wanted = longer(made, short, most)
+                run.sample(wanted, f"Not yet converged: going on to {wanted:,} draws a chain")
+        except KeyboardInterrupt:
+            if len(run.points) < 4:
+                raise
+            complete = False
+    accept, diverging, energy, lp, steps = np.stack(run.stats[: len(run.points)], -1)
+    stats = {"acceptance_rate": accept, "diverging": diverging > 0, "energy": energy, "lp": lp}
+    stats |= {"n_steps": steps.astype(int), "step_size": np.full_like(lp, run.tuning.step)}
+    info = {
+        "divergences": int(diverging.sum()),
+        "gradients": run.gradients,
+        "warmup": warmup,
+        "superchains": superchains,
+    }
+    info |= {"target_accept": run.tuning.target, "trajectory_length": run.tuning.length, "complete": complete}
+    return Result(run.drawn(), stats, info)
+
+
+class _Run:
+    def __init__(self, engine: Engine, starts: Vector, options: Options, update: Update) -> None:
+        self.engine, self.update, self.gradient = engine, update, engine.batched()
+        self.generator = torch.Generator(engine.device).manual_seed(options.seed)
+        self.tuning, self.iteration, self.gradients = Tuning(options.target_accept or TARGET_ACCEPT), 0, 0
+        self.position = self._at(starts)
+        # A start is about a nudge from a top, so its slope tells the curvature.
+        scale = (NUDGE / self.position.slope.square().mean(0).sqrt()).sqrt().clamp(max=1)
+        self.metric = Metric(self.position.point.mean(0), scale)
+        self.points: list[Vector] = []
+        self.stats: list[Vector] = []
+
+    def _at(self, points: Vector) -> Position:
+        self.gradients += len(points)
+        return Position(point := self.engine.tensor(points), *self.gradient(point))
+
+    def _advance(self, iterations: int) -> Iterator[tuple[Outcome, int]]:
+        for _ in range(iterations):
+            step, steps = self.tuning.step, self.tuning.steps(self.iteration)
+            self.position, outcome = transition(
+                self.gradient, self.position, self.metric, step, steps, self.generator
+            )
+            self.iteration += 1
+            self.gradients += steps * len(outcome.accept)
+            yield outcome, steps
+
+    def warm_up(self, warmup: int) -> None:
+        for phase, share in enumerate(PHASES, 1):
+            visited: list[Tensor] = []
+            for outcome, steps in self._advance(max(2, round(share * warmup))):
+                self.update("Warming up", self.iteration, warmup)
+                self.tuning.learn(outcome, steps)
+                visited.append(self.position.point)
+            self.tuning = self.tuning.settled()
+            if phase < len(PHASES):
+                later = visited[len(visited) // 3 :]
+                stride = 1 + len(later) * len(later[0]) // ADAPTING_POINTS
+                self._adapt(torch.stack(later[::-stride][::-1]).cpu().numpy())
+
+    def _adapt(self, points: Vector) -> None:
+        """From (iteration, chain, coordinate). The scale is nutpie's, which needs few draws."""
+        points = self.engine.density.recentre(points)
+        self.gradient = self.engine.batched()
+        positions = [self._at(row) for row in points]
+        point, _, slope = (torch.cat(parts) for parts in zip(*positions, strict=True))
+        scale = (point.std(0) / slope.std(0)).sqrt()
+        self.metric = Metric(
+            point.mean(0), torch.where(scale.isfinite() & (scale > 0), scale, self.metric.scale)
+        )
+        self.position = positions[-1]
+
+    def sample(self, draws: int, label: str) -> None:
+        for outcome, steps in self._advance(draws - len(self.points)):
+            self.update(label, len(self.points), draws)
+            value = self.position.value
+            stats = [
+                outcome.accept,
+                outcome.diverging.double(),
+                outcome.energy,
+                value,
+                torch.full_like(value, steps),
+            ]
+            self.stats.append(torch.stack(stats).cpu().numpy())
+            self.points.append(self.position.point.cpu().numpy())
+
+    def drawn(self) -> Vector:
+        return np.stack(self.points, 1)

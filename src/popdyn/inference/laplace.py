@@ -1,0 +1,46 @@
+"""A rough location and scale of a posterior, with coordinates to suit, from a few thousand gradients."""
+
+import numpy as np
+
+from popdyn.inference.centring import centring_from_slopes, shift_and_shrink
+from popdyn.inference.compile.tape import Gradient, Vector
+from popdyn.inference.density import Density
+from popdyn.inference.starts import climb
+
+ROUNDS, CLIMB_STEPS, STEP = 3, 150, 1e-4
+
+
+def curvatures(gradient: Gradient, point: Vector) -> Vector:
+    """Minus the Hessian's diagonal."""
+    slope, found = gradient(point)[1], np.empty(len(point))
+    for i in range(len(point)):
+        moved = point.copy()
+        moved[i] += STEP
+        found[i] = (slope[i] - gradient(moved)[1][i]) / STEP
+    return np.nan_to_num(found, posinf=0, neginf=0)
+
+
+def settle(density: Density, point: Vector) -> tuple[Vector, Vector]:
+    """Climb, and centre each random effect by the curvature there, in turn. Gives the top and its scales.
+
+    Centring takes out each effect's conditional sd, so the top comes near the mode of the other parameters
+    with the effects integrated out, and not at the joint mode, whose sds are far too large.
+    """
+    for _ in range(ROUNDS if density.has_random_effects else 1):
+        gradient = density.gradient()
+        scales = np.maximum(curvatures(gradient, point), density.potential.unit**-2) ** -0.5
+
+        def scaled(
+            place: Vector, scales: Vector = scales, gradient: Gradient = gradient
+        ) -> tuple[float, Vector]:
+            value, slope = gradient(place * scales)
+            return value, slope * scales
+
+        point = climb(scaled, point / scales, CLIMB_STEPS) * scales
+        z, loc, scale = density.frames(point)[0]
+        shrink = shift_and_shrink(loc, scale, *density.centring)[1]
+        slopes = gradient(point)[1] / shrink, curvatures(gradient, point) / shrink**2
+        density.centring = centring_from_slopes(z, loc, scale, *slopes)
+        shift, shrink = shift_and_shrink(loc, scale, *density.centring)
+        point = (z - shift) / shrink
+    return point, np.maximum(curvatures(density.gradient(), point), density.potential.unit**-2) ** -0.5
