@@ -31,10 +31,6 @@ def main() -> None:
         pd.DataFrame({"adult_counts": counts, "juvenile_share": 0.2}),
     )
     _, shares, tags = popdyn_penguin.build(design, "C").simulate(VALUES, seed=1).model.data
-    distinct = pd.DataFrame(tags.codes).value_counts().sort_index(ascending=False)
-    tags = popdyn.Histories(
-        codes=distinct.index.to_frame().to_numpy(), occasions=tags.occasions, frequency=distinct.to_numpy()
-    )
     FOLDER.mkdir(exist_ok=True)
     write_folder(FOLDER, [shares.replace(values=shares.values.round(3)), tags], None, {})
 

@@ -35,7 +35,7 @@ def design(rng: np.random.Generator) -> popdyn.Resightings:
         if sum(counts[: t + 1])
     ]
     return popdyn.Resightings(
-        codes=np.where(since < 0, -1, 1),
+        codes=np.where(since < 0, -1, 0),
         surveys=pd.DataFrame(surveys).assign(unidentified=1),
         occasions=SURVEYS,
         intervals=INTERVALS,

@@ -63,7 +63,10 @@ def load(
     intervals: Sequence[float] = (),
     groups: Sequence[str] = (),
     covariates: Sequence[str] | None = None,
+    table: str | None = None,
     encoding: str | None = None,
+    decimal: str | None = None,
+    keep_case: bool = False,
 ) -> popdyn.Resightings:
     """The settings are those of `popdyn.read_resightings`."""
     if isinstance(path, popdyn.Resightings):
@@ -78,7 +81,10 @@ def load(
         intervals=intervals,
         groups=groups,
         covariates=covariates,
+        table=table,
         encoding=encoding,
+        decimal=decimal,
+        keep_case=keep_case,
     )
 
 

@@ -122,3 +122,58 @@ def test_faults_in_the_animals_are_named(tmp_path, form, old, new, message):
 def test_faults_in_the_surveys_are_named(tmp_path, old, new, message):
     with pytest.raises(popdyn.InputError, match=message):
         read(tmp_path, FORMS["long"], SURVEYS.replace(old, new))
+
+
+def labelled(labels, rows):
+    """Site b joins at the second survey. `rows` are the (site, survey's position) of the surveys' table."""
+    animals = pd.DataFrame({"ch": ["010203", "..0405"], "site": ["a", "b"]})
+    table = [(labels[time], site, 10 + time, 0, None, 1 + time) for site, time in rows]
+    return popdyn.read_resightings(animals, pd.DataFrame(table, columns=SURVEYS.split()[0].split(",")))
+
+
+LATE_SITE_FIRST = [("b", 1), ("b", 2), ("a", 0), ("a", 1), ("a", 2)]
+SHUFFLED = [("a", 1), ("b", 2), ("a", 0), ("b", 1), ("a", 2)]
+
+
+@pytest.mark.parametrize(
+    ("labels", "rows"),
+    [
+        (("spring", "summer", "autumn"), LATE_SITE_FIRST),
+        (("2005-Mar", "2005-Aug", "2006-Mar"), SHUFFLED),
+        (("March 2005", "August 2005", "March 2006"), SHUFFLED),
+        (("2005-03", "2005-08", "2006-01"), SHUFFLED),
+        (("03/2005", "08/2005", "01/2006"), SHUFFLED),
+        (("14/03/2005", "02/08/2005", "20/03/2006"), SHUFFLED),
+        (("3/14/2005", "8/2/2005", "3/20/2006"), SHUFFLED),
+    ],
+)
+def test_surveys_are_put_in_the_order_of_time(labels, rows):
+    data = labelled(labels, rows)
+    assert (data.occasions, data.intervals.tolist()) == (labels, [1, 2])
+    assert data.by_survey("unmarked_seen")[0].tolist() == [10, 11, 12]
+
+
+@pytest.mark.parametrize(
+    ("labels", "message"),
+    [
+        (("spring", "summer", "autumn"), "order .* unclear"),
+        (("09/03/2005", "02/08/2005", "01/01/2006"), "month first"),
+    ],
+)
+def test_an_order_in_doubt_is_refused(labels, message):
+    with pytest.raises(popdyn.InputError, match=message):
+        labelled(labels, [("a", 2), ("a", 0), ("a", 1), ("b", 1), ("b", 2)])
+
+
+def test_dates_without_intervals_are_noted(tmp_path):
+    (tmp_path / "resightings.csv").write_text("animal,survey,sightings\na,2005-Mar,2\nb,2005-Aug,1\n")
+    surveys = {"survey": ["2005-Mar", "2005-Aug", "2006-Mar"], "unmarked": 9, "unidentified": 0, "marks": 0}
+    with pytest.warns(popdyn.PopdynWarning, match="one unit of time apart"):
+        popdyn.read_resightings(tmp_path, pd.DataFrame(surveys))
+
+
+def test_the_settings_that_messages_advise_exist(tmp_path):
+    (tmp_path / "a.csv").write_text("animal;survey;sightings;mass\nRy;1;2;1.250\nrY;1;0;1.500\n")
+    settings = {"unmarked_seen": "9", "unidentified": "0", "decimal": "comma", "keep_case": "true"}
+    data = popdyn.build_model("robin", tmp_path / "a.csv", **settings).data[0]
+    assert (data.codes.tolist(), data.covariates["mass"].tolist()) == ([[2], [0]], [1250, 1500])

@@ -218,3 +218,12 @@ def test_impossible_histories_and_ignored_sightings_are_named():
         small_model().with_rates({"r": 1})
     with pytest.raises(popdyn.InputError, match="needs one detection"):
         popdyn.Model(popdyn.LifeCycle({"a -> a": "s"}), {}, small_model().data)
+
+
+@pytest.mark.filterwarnings("error::popdyn.errors.PopdynWarning")
+def test_a_list_of_only_the_marks_that_were_seen_is_named():
+    data = popdyn.Resightings(codes=[[2]] * 20, surveys=pd.DataFrame({"survey": [1], "unmarked_seen": [90]}))
+    with pytest.warns(popdyn.PopdynWarning, match="all 20 new marks were seen on their first survey"):
+        popdyn.Model(CYCLE, {}, [data])
+    popdyn.Model(TRUNCATED, {}, [data.replace(estimator="zero-truncated")])
+    popdyn.Model(CYCLE, {}, [data.replace(codes=[[2]] * 19 + [[0]])])

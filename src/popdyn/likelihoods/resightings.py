@@ -92,6 +92,7 @@ class ResightingsTerm(Term):
                 PopdynWarning,
                 stacklevel=2,
             )
+        self.sighted.warn_of_unlisted_marks()
         self.frequency = np.ones(self.pointwise(generic).shape[-1], np.int64)
 
     def _moments(self, rates: Rates) -> Moments:
@@ -174,6 +175,16 @@ class ResightingsTerm(Term):
         animals = Individuals(self.sighted, self.sighted.rates(state), rng)
         marks = animals.marks(np.arange(len(self._cohort)), self.sighted.begin)
         return self._tally(animals.follow(marks)[2] > 0)
+
+    def sightings(self) -> NDArray[np.int64]:
+        """(animal, time): the identified sightings, with 0 where a history's start is given."""
+        return self.data.codes.clip(0) * self._open
+
+    def replicate_sightings(self, state: State, rng: np.random.Generator) -> NDArray[np.int64]:
+        """(animal, time): those of one replicate."""
+        animals = Individuals(self.sighted, self.sighted.rates(state), rng)
+        marks = animals.marks(np.arange(len(self._cohort)), self.sighted.begin)
+        return animals.follow(marks)[2] * self._open
 
     def simulate(self, state: State, rng: np.random.Generator) -> Resightings:
         data, truth = Individuals(self.sighted, self.sighted.rates(state), rng).survey(self.unmarked, state)

@@ -5,6 +5,7 @@ mark's sightings that are identified. Its `marking` gives the stage on the first
 is left of that row is gone by then.
 """
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from popdyn.data.resightings import KNOWN, Resightings
-from popdyn.errors import InputError
+from popdyn.errors import InputError, PopdynWarning
 from popdyn.lifecycle.chain import Chain
 from popdyn.lifecycle.expression import Ref
 from popdyn.likelihoods.groups import Groups
@@ -21,6 +22,8 @@ from popdyn.likelihoods.quadrature import adapted_nodes, poisson_lognormal
 from popdyn.likelihoods.term import Setting, State
 from popdyn.likelihoods.weights import gather
 from popdyn.rates.cells import distinct_rows
+
+TOO_MANY_TO_SEE_ALL = 20
 
 
 class Rates(NamedTuple):
@@ -101,6 +104,21 @@ class Sighted:
         self._absent = (unseen & self.complete[data.group])[row]
         self._counts, self._counted = data.codes.clip(0)[row], counted[row]
         self._conditioned = conditioned[row]
+
+    def warn_of_unlisted_marks(self) -> None:
+        """Files for the zero-truncated estimator need not list a mark until it is seen."""
+        data = self.data
+        seen = data.codes[np.arange(len(data.first)), data.first] > 0
+        for group, labels in enumerate(data.group_labels):
+            new = seen[(data.group == group) & ~self.certain]
+            if len(new) >= TOO_MANY_TO_SEE_ALL and new.all():
+                warnings.warn(
+                    f"{', '.join([data.place(), *labels])}: all {len(new)} new marks were seen on their "
+                    "first survey. If those that were missed are not listed, the abundance will be too low: "
+                    "list them with 0 sightings, or use the zero-truncated estimator.",
+                    PopdynWarning,
+                    stacklevel=2,
+                )
 
     def rates(self, state: State) -> Rates:
         alpha, sigma, identified = self._sighting(state).unbind(-1)

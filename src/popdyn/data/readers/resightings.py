@@ -10,23 +10,16 @@ import numpy as np
 import pandas as pd
 
 from popdyn.data.folder import find_file
-from popdyn.data.occasions import as_label, as_occasions
-from popdyn.data.readers import inp, values
+from popdyn.data.occasions import Label, as_label, as_occasions
+from popdyn.data.readers import inp
 from popdyn.data.readers.sheet import Sheet, key
-from popdyn.data.readers.sightings import SURVEY_HEADERS, Animals, covariate, read_animals, survey_labels
+from popdyn.data.readers.sightings import Animals, read_animals
 from popdyn.data.readers.sources import Source, as_sheet, load, open_source
+from popdyn.data.readers.surveys import HEADERS, read_surveys
 from popdyn.data.readers.text import warn
-from popdyn.data.resightings import KNOWN, NAME, SURVEY, TOTALS, UNIDENTIFIED, UNMARKED, Resightings
+from popdyn.data.resightings import NAME, SURVEY, TOTALS, UNIDENTIFIED, UNMARKED, Resightings
 from popdyn.errors import InputError, listing, unknown
 
-INTERVAL = "interval"
-HEADERS = {
-    SURVEY: SURVEY_HEADERS,
-    UNMARKED: (UNMARKED, "unmarked"),
-    UNIDENTIFIED: (UNIDENTIFIED, "marked_unidentified"),
-    KNOWN: (KNOWN, "marks"),
-    INTERVAL: (INTERVAL,),
-}
 STATEMENT = re.compile(
     r"(unmarked\s+seen|marked\s+unidentified|known\s+marks)\s+group\s*=\s*(\d{1,3})\s*;([^;]*);",
     re.IGNORECASE,
@@ -46,7 +39,10 @@ def read_resightings(
     intervals: Sequence[float] = (),
     groups: Sequence[str] = (),
     covariates: Sequence[str] | None = None,
+    table: str | None = None,
     encoding: str | None = None,
+    decimal: str | None = None,
+    keep_case: bool = False,
 ) -> Resightings:
     """The marked animals' sightings, and each survey's totals.
 
@@ -59,7 +55,7 @@ def read_resightings(
         by: the covariates that name those groups.
         occasions, intervals: the surveys' labels, and the times between them.
         groups, covariates: the names of a MARK file's groups, and of its other columns.
-        encoding: of text files, such as "cp1250".
+        table, encoding, decimal, keep_case: as in `read_histories`. `table` is that of the animals.
     """
     if not isinstance(source, pd.DataFrame) and (folder := Path(source)).is_dir():
         if not (found := find_file(folder, NAME)):
@@ -67,38 +63,32 @@ def read_resightings(
         source, surveys = found, find_file(folder, "surveys") if surveys is None else surveys
     notes: list[str] = []
     totals = {n: v for n, v in zip(TOTALS, (unmarked_seen, unidentified, known_marks), strict=True) if len(v)}
-    opened = open_source(source, None, encoding, notes)
+    opened = open_source(source, table, encoding, notes)
     if isinstance(opened, str) and RECORD.match(opened):
         sheet, stated, groups = _read_mark_file(opened, Path(source).name, groups, covariates, notes)
         totals = stated | totals
         by = ["group"] * ("group" in sheet.columns) if stated and by is None else by
-    elif groups or covariates:
-        raise InputError("`groups` and `covariates` name the columns of a MARK file. For a table, set `by`.")
     else:
-        sheet = as_sheet(opened, source, None, notes)
+        sheet = as_sheet(opened, source, decimal, notes)
+        if groups or covariates:
+            raise sheet.error("`groups` and `covariates` are for a MARK file. For a table, set `by`.")
     if surveys is not None and (totals or by is not None):
         raise sheet.error("the surveys' totals are given twice: as a table, and as settings or statements.")
-    labels = as_occasions(occasions, "occasions")
+    labels: Sequence[Label] = as_occasions(occasions, "occasions")
     if surveys is None:
-        animals = read_animals(sheet, labels)
+        animals = read_animals(sheet, labels, keep_case)
         if groups:  # the totals follow the order of the file's groups, and not the alphabet
             named = animals.covariates["group"].map(lambda level: str(as_label(level)))
             order = [str(as_label(level)) for level in inp.names(groups, "group{}")]
             animals.covariates["group"] = pd.Categorical(named, order)
-        table = _from_totals(totals, by, animals, sheet)
+        rows = _from_totals(totals, by, animals, sheet)
     else:
-        table = _read_surveys(load(surveys, None, encoding, None), sheet, notes)
-        found_labels = list(table[SURVEY].unique())
-        labels = labels or as_occasions(
-            found_labels if isinstance(found_labels[0], str) else sorted(found_labels), "The surveys"
-        )
-        animals = read_animals(sheet, labels)
-        if INTERVAL in table:
-            stated_intervals = _intervals(table.pop(INTERVAL), table[SURVEY], labels)
-            intervals = intervals if len(intervals) else stated_intervals
+        listed = load(surveys, None, encoding, decimal)
+        rows, labels, intervals = read_surveys(listed, sheet, labels, intervals, keep_case)
+        animals = read_animals(sheet, labels, keep_case)
     data = Resightings(
         codes=animals.codes,
-        surveys=table,
+        surveys=rows,
         occasions=animals.occasions,
         covariates=animals.covariates,
         varying=animals.varying,
@@ -168,31 +158,3 @@ def _from_totals(
     if UNIDENTIFIED not in totals:
         sheet.notes.append(f"Without `{UNIDENTIFIED}`, every mark that was seen is taken to be identified.")
     return table
-
-
-def _read_surveys(sheet: Sheet, animals: Sheet, notes: list[str]) -> pd.DataFrame:
-    own = {key(header): name for name, headers in HEADERS.items() for header in headers}
-    spelling = {key(header): header for header in animals.columns} | own
-    columns: dict[str, Any] = {}
-    for header in filter(None, sheet.columns):
-        name = spelling.get(key(header), header)
-        if name in columns:
-            raise sheet.error(f"two columns could both be '{name}'. Rename one.")
-        read = survey_labels if name == SURVEY else values.numbers if name in HEADERS else covariate
-        columns[name] = read(sheet, header)
-        if name in TOTALS:
-            sheet.refuse((columns[name] < 0) | (columns[name] % 1 > 0), header, "is not a count.")
-    for name in (SURVEY, UNMARKED, UNIDENTIFIED, KNOWN):
-        # A misspelt header would otherwise pass for a covariate, and its numbers for none.
-        if name not in columns:
-            raise sheet.error(f"a column '{name}' is needed. There are {listing(sheet.columns)}.")
-    notes += [f"{sheet.name}: {note}" for note in sheet.notes]
-    return pd.DataFrame(columns)
-
-
-def _intervals(given: pd.Series, surveys: pd.Series, labels: Sequence[Any]) -> list[float]:
-    found = [given[surveys == label].dropna().unique() for label in labels[:-1]]
-    for label, lengths in zip(labels, found, strict=False):
-        if len(lengths) != 1:
-            raise InputError(f"The surveys: survey {label} needs one interval to the next, for all groups.")
-    return [float(lengths[0]) for lengths in found]

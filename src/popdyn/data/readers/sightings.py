@@ -38,13 +38,13 @@ class Animals:
     varying: dict[str, NDArray[Any]] = field(default_factory=dict)
 
 
-def read_animals(sheet: Sheet, occasions: Sequence[Label]) -> Animals:
+def read_animals(sheet: Sheet, occasions: Sequence[Label], keep_case: bool) -> Animals:
     """`occasions` are the surveys' labels, if they are known from elsewhere."""
     sheet = sheet.without([""])
     if history := _one_of(sheet, HISTORY_HEADERS):
-        return _row_by_row(sheet, _pairs(sheet, history), [history], occasions)
+        return _row_by_row(sheet, _pairs(sheet, history), [history], occasions, keep_case)
     if survey := _one_of(sheet, SURVEY_HEADERS):
-        return _from_records(sheet, survey, occasions)
+        return _from_records(sheet, survey, occasions, keep_case)
     headers = {as_label(header): header for header in sheet.columns}
     labels = list(occasions) or [label for label in headers if not isinstance(label, str)]
     if not labels or any(as_label(label) not in headers for label in labels):
@@ -57,7 +57,8 @@ def read_animals(sheet: Sheet, occasions: Sequence[Label]) -> Animals:
     for label, header in headers.items():
         if header not in used and not isinstance(label, str):
             raise sheet.error(f"this is not one of the surveys ({listing(labels)}).", None, header)
-    return _row_by_row(sheet, np.column_stack([_counts(sheet, header) for header in used]), used, labels)
+    codes = np.column_stack([_counts(sheet, header) for header in used])
+    return _row_by_row(sheet, codes, used, labels, keep_case)
 
 
 def _one_of(sheet: Sheet, headers: Sequence[str]) -> str | None:
@@ -67,9 +68,9 @@ def _one_of(sheet: Sheet, headers: Sequence[str]) -> str | None:
     return found[0] if found else None
 
 
-def covariate(sheet: Sheet, name: str) -> Any:
+def covariate(sheet: Sheet, name: str, keep_case: bool) -> Any:
     numbers = values.numbers_if_meant(sheet, name)
-    return values.factor(values.words(sheet, name)) if numbers is None else numbers
+    return values.factor(values.words(sheet, name, keep_case)) if numbers is None else numbers
 
 
 def survey_labels(sheet: Sheet, name: str) -> list[Label]:
@@ -113,7 +114,9 @@ def _counts(sheet: Sheet, name: str) -> NDArray[np.int64]:
     return np.where(np.isnan(words), numbers, words).astype(np.int64)
 
 
-def _row_by_row(sheet: Sheet, codes: NDArray[np.int64], used: list[str], labels: Sequence[Label]) -> Animals:
+def _row_by_row(
+    sheet: Sheet, codes: NDArray[np.int64], used: list[str], labels: Sequence[Label], keep_case: bool
+) -> Animals:
     """A covariate that changes has a column for each survey, such as "age:2005"."""
     if len(labels) not in (0, codes.shape[1]):
         raise sheet.error(
@@ -133,7 +136,7 @@ def _row_by_row(sheet: Sheet, codes: NDArray[np.int64], used: list[str], labels:
     varying: dict[str, NDArray[Any]] = {}
     for header in (h for h in sheet.columns if h not in (*used, animal, frequency)):
         name, colon, label = header.partition(":")
-        cells = covariate(sheet, header)[rows]
+        cells = covariate(sheet, header, keep_case)[rows]
         if not colon:
             fixed[header] = cells
             continue
@@ -145,12 +148,13 @@ def _row_by_row(sheet: Sheet, codes: NDArray[np.int64], used: list[str], labels:
     return Animals(codes[rows], sheet.rows[rows], pd.DataFrame(fixed), labels, varying)
 
 
-def _from_records(sheet: Sheet, survey: str, occasions: Sequence[Label]) -> Animals:
+def _from_records(sheet: Sheet, survey: str, occasions: Sequence[Label], keep_case: bool) -> Animals:
     """An animal's earliest row is its first survey after marking. Without a later row it was not seen."""
     animal, count = _one_of(sheet, ANIMAL_HEADERS), _one_of(sheet, COUNT_HEADERS)
     if not (animal and count):
         raise sheet.error(f"the columns animal and sightings are needed. There are {listing(sheet.columns)}.")
-    names, labels, counts = values.words(sheet, animal), survey_labels(sheet, survey), _counts(sheet, count)
+    names = values.words(sheet, animal, keep_case)
+    labels, counts = survey_labels(sheet, survey), _counts(sheet, count)
     sheet.refuse(names.among({""}), animal, "does not name an animal.")
     sheet.refuse(counts == NOT_MARKED, count, "is not a number of sightings. Write 0, or remove the row.")
     if not occasions and isinstance(labels[0], str):
@@ -167,7 +171,7 @@ def _from_records(sheet: Sheet, survey: str, occasions: Sequence[Label]) -> Anim
     codes[(codes == NOT_MARKED) & np.logical_or.accumulate(codes != NOT_MARKED, axis=1)] = 0
     fixed, varying = {}, {}
     for name in (name for name in sheet.columns if name not in (animal, survey, count)):
-        cells = pd.Series(covariate(sheet, name))
+        cells = pd.Series(covariate(sheet, name, keep_case))
         if (cells.groupby(row).nunique() <= 1).all():
             fixed[name] = cells.groupby(row).first()
         else:
