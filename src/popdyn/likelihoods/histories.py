@@ -63,6 +63,16 @@ class HistoriesTerm(Term):
         released[records.lost, records.last[records.lost]] = False
         return int(released[:, :-1].sum(axis=1) @ records.frequency)
 
+    def released(self, codes: NDArray[np.int16], lost: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        """(row, time): the encounters after which an animal was at large, neither found dead nor kept."""
+        marked = self.marked
+        living = [marked.chain.states.index(s) for s in marked.cycle.stages if s not in marked.cycle.outside]
+        possible = marked.chain.emission_column[1:] >= 0
+        only_dead = possible.any(axis=1) & ~possible[:, living].any(axis=1)
+        released = np.append(False, ~only_dead)[codes]
+        released[lost, -1 - (codes[lost, ::-1] > 0).argmax(axis=1)] = False
+        return released
+
     @cached_property
     def _released(self) -> NDArray[np.bool_]:
         """The rows that were released at least once."""

@@ -210,6 +210,15 @@ class Process:
             sizes.append(step + added[..., time, :])
         return State(state.rates, torch.from_numpy(np.stack(sizes, -2)), immigrants)
 
+    def expected_course(self, state: State) -> State:
+        """The mean sizes, given only the state's first census, rates and immigrants."""
+        assert state.abundance is not None and state.immigrants is not None
+        added, weights = self._added(state.immigrants).numpy(), self.weights(state)[..., 0, :, :].numpy()
+        sizes = [state.abundance[..., 0, :].numpy()]
+        for time in range(1, len(self.occasions)):
+            sizes.append(self.advance(sizes[-1], weights[..., time - 1, :], None) + added[..., time, :])
+        return State(state.rates, torch.from_numpy(np.stack(sizes, -2)), state.immigrants)
+
     def advance(
         self, sizes: NDArray[np.float64], weights: NDArray[np.float64], rng: np.random.Generator | None
     ) -> NDArray[np.float64]:
