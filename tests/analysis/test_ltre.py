@@ -103,7 +103,7 @@ def test_growth_is_that_of_a_deterministic_population_founded_by_releases():
     fit = from_prior(counted(cycle, rates, population, {2000: 0, 2007: 30}), 5)
     result = fit.ltre()
     np.testing.assert_allclose(result.growth, fit["lambda"].sel(time=slice(2002, None))[0])
-    rows = {"s_young[wild]", "s_young[bred]", "s_adult", "f", "releases", "pYoung", "p_within"}
+    rows = {"s_young[wild]", "s_young[bred]", "s_adult", "f", "releases", "pYoung", "structure_within"}
     assert set(result.summary().index) == rows
     np.testing.assert_allclose(result.changes.sum("parameter"), result.growth.diff("time"), atol=0.02)
     with pytest.raises(InputError, match="cannot cover 2001"):
@@ -114,8 +114,8 @@ def test_without_classes_each_stage_but_the_largest_has_a_row():
     cycle = LifeCycle({"a -> b": "s", "b -> c": 0.7, "c -> c": 0.9}, offspring={"c -> a": 0.3})
     population = Population({"a": 5, "b": 5, "c": 90}, census="post-breeding", stochastic=False)
     fit = from_prior(counted(cycle, {"s": YEARLY}, population), 3)
-    assert list(fit.ltre().summary().index) == ["s", "pa", "pb"]
-    np.testing.assert_allclose(fit.ltre().sensitivities.sel(parameter="pb"), 1.3 * (0.7 - 0.9))
+    assert list(fit.ltre().summary().index) == ["s", "structure[a]", "structure[b]"]
+    np.testing.assert_allclose(fit.ltre().sensitivities.sel(parameter="structure[b]"), 1.3 * (0.7 - 0.9))
 
 
 def test_constant_growth_and_a_model_without_a_population_are_explained(dipper):

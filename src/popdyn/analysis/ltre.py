@@ -20,13 +20,13 @@ from torch import Tensor
 from popdyn.analysis.growth import VitalRates, matrix_at, process_of
 from popdyn.analysis.posterior import Posterior
 from popdyn.analysis.tables import Tabular, chosen_years, quantiles
-from popdyn.errors import InputError
+from popdyn.errors import InputError, listing
 from popdyn.lifecycle.expression import INTERVAL
 from popdyn.likelihoods.joint import Joint
 from popdyn.likelihoods.process import Process
 from popdyn.likelihoods.term import State
 
-WITHIN = "p_within"  # the mix of stages within the classes
+WITHIN = "structure_within"  # the mix of stages within the classes
 FEW_INTERVALS = 10
 _ROUNDING = 1e-12
 
@@ -82,7 +82,7 @@ class _Growth:
         arrivals = torch.cat([state.immigrants, released], -1)[:, 1:][:, span]
         per_head = torch.cat([arrivals, sizes], -1) / sizes.sum(-1, keepdim=True)
         self.values = torch.cat([self._rates.values(state)[:, span], per_head], -1)
-        self._classes, self.reference = _classes(process, sizes.flatten(0, 1).nanmedian(0).values)
+        self._classes, self._reference = _classes(process, sizes.flatten(0, 1).nanmedian(0).values)
 
     def __call__(self, values: Tensor) -> Tensor:
         rates, stages = len(self._rates.names), len(self.rows)
@@ -113,11 +113,24 @@ class _Growth:
         rest = (slope * step).sum(-1)
         for name, stages in self._classes.items():
             own, moved = of_class(stages)
-            row = f"p{name}" if f"p{name}" not in self.rows else f"p[{name}]"
-            slopes[row] = own - of_class(self.reference)[0]
+            # "pNb" is how papers write it, but "padult" or "page1" would be misread.
+            short = name[:1].isupper() and f"p{name}" not in self.rows
+            row = f"p{name}" if short else f"structure[{name}]"
+            slopes[row] = own - of_class(self._reference)[0]
             effects[row] = slopes[row] * moved
             rest = rest - effects[row]
         return {**effects, WITHIN: rest}, slopes
+
+    def explain(self, rows: Sequence[str]) -> list[str]:
+        """What the rows stand for that are not rates of the model."""
+        meanings = {
+            "arrivals for each animal at the census before": self.rows[len(self._rates.names) :],
+            f"share of the population, at the cost of {listing(self._reference)}": set(rows)
+            - {*self.rows, WITHIN},
+            "the mix of stages within the classes": [WITHIN],
+        }
+        found = {meaning: [row for row in rows if row in kind] for meaning, kind in meanings.items()}
+        return [f"{listing(names)}: {meaning}." for meaning, names in found.items() if names]
 
 
 def _classes(process: Process, sizes: Tensor) -> tuple[dict[str, list[str]], list[str]]:
@@ -188,7 +201,7 @@ def ltre(posterior: Posterior, years: Sequence[Any] | None = None, *, draws: int
         _labelled(torch.cat([slopes.get(row, blank) for row in rows], -1), by_row),
         _labelled(realised, {"time": times}),
         xr.DataArray(error, dims="draw"),
-        _notes(times, error, growth.reference if rows[-1] not in growth.rows else []),
+        (*_notes(times, error), *growth.explain(rows)),
     )
 
 
@@ -196,17 +209,14 @@ def _labelled(values: Tensor, axes: dict[str, Any]) -> xr.DataArray:
     return xr.DataArray(values.numpy(), axes, ("draw", *axes))
 
 
-def _notes(times: Sequence[Any], error: np.ndarray, reference: Sequence[str]) -> tuple[str, ...]:
+def _notes(times: Sequence[Any], error: np.ndarray) -> tuple[str, ...]:
     low, middle, high = np.nanquantile(error, [0.05, 0.5, 0.95]).round(3) + 0.0
     notes = [
-        f"Contributions to the variance of growth over the {len(times)} intervals that start in "
+        f"Contributions to the variance of growth over {len(times)} intervals, those that start from "
         f"{times[0]} to {times[-1]}.",
-        f"The approximation leaves out {middle:.1%} of that variance (90% interval {low:.1%} to {high:.1%}).",
+        f"The first-order approximation is off by {middle:.1%} of that variance (90% interval {low:.1%} to "
+        f"{high:.1%}).",
     ]
-    if reference:
-        notes.append(
-            f"A row p... is a class's share of the population, at the cost of {', '.join(reference)}."
-        )
     if len(times) < FEW_INTERVALS:
         notes.append("So few intervals describe these years only, and not what drives the population.")
     return tuple(notes)

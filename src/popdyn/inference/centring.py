@@ -46,7 +46,7 @@ def shift_and_shrink(loc: Any, scale: Any, precision: Any, pull: Any) -> tuple[A
 
 
 def centring_from_slopes(z: Any, loc: Any, scale: Any, slope: Any, curvature: Any) -> NDArray[np.float64]:
-    """The (precision, pull) that give the log density this slope and downward curvature in z, at one point."""
+    """The (precision, pull) that give the log density this slope and downward curvature at z."""
     safe = np.where(scale > 0, scale, np.inf)
     precision = np.maximum(curvature - 1, 0) / safe**2
     return np.stack([precision, (slope + z) / safe + precision * (loc + scale * z)])

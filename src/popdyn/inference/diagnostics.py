@@ -26,7 +26,7 @@ def varies(draws: Array) -> NDArray[np.bool_]:
 def rhat_and_ess(draws: Array, superchains: int | None = None) -> tuple[Array, Array]:
     """For each quantity of (chain, draw, quantity); nan for a constant.
 
-    With `superchains`, equal runs of chains that began at one point, R-hat is nested (Margossian et al. 2024).
+    With `superchains`, groups of chains that began at one point, R-hat is nested (Margossian et al. 2024).
     """
     rhat, ess = np.full((2, draws.shape[2]), np.nan)
     half = draws.shape[1] // 2

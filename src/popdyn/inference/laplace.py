@@ -1,5 +1,7 @@
 """A rough location and scale of a posterior, with coordinates to suit, from a few thousand gradients."""
 
+from functools import partial
+
 import numpy as np
 
 from popdyn.inference.centring import centring_from_slopes, shift_and_shrink
@@ -26,21 +28,20 @@ def settle(density: Density, point: Vector) -> tuple[Vector, Vector]:
     Centring takes out each effect's conditional sd, so the top comes near the mode of the other parameters
     with the effects integrated out, and not at the joint mode, whose sds are far too large.
     """
+    least = density.potential.unit**-2
+    curvature = curvatures(density.gradient(), point)
     for _ in range(ROUNDS if density.has_random_effects else 1):
-        gradient = density.gradient()
-        scales = np.maximum(curvatures(gradient, point), density.potential.unit**-2) ** -0.5
-
-        def scaled(
-            place: Vector, scales: Vector = scales, gradient: Gradient = gradient
-        ) -> tuple[float, Vector]:
-            value, slope = gradient(place * scales)
-            return value, slope * scales
-
-        point = climb(scaled, point / scales, CLIMB_STEPS) * scales
+        gradient, scales = density.gradient(), np.maximum(curvature, least) ** -0.5
+        point = scales * climb(partial(_scaled, gradient, scales), point / scales, CLIMB_STEPS)
         z, loc, scale = density.frames(point)[0]
         shrink = shift_and_shrink(loc, scale, *density.centring)[1]
-        slopes = gradient(point)[1] / shrink, curvatures(gradient, point) / shrink**2
-        density.centring = centring_from_slopes(z, loc, scale, *slopes)
+        curvature = curvatures(gradient, point) / shrink**2
+        density.centring = centring_from_slopes(z, loc, scale, gradient(point)[1] / shrink, curvature)
         shift, shrink = shift_and_shrink(loc, scale, *density.centring)
-        point = (z - shift) / shrink
-    return point, np.maximum(curvatures(density.gradient(), point), density.potential.unit**-2) ** -0.5
+        point, curvature = (z - shift) / shrink, curvature * shrink**2
+    return point, np.maximum(curvature, least) ** -0.5
+
+
+def _scaled(gradient: Gradient, scales: Vector, place: Vector) -> tuple[float, Vector]:
+    value, slope = gradient(place * scales)
+    return value, slope * scales

@@ -84,6 +84,7 @@ class Tuning:
     target: float
     step: float = 0.1
     length: float = 1.0
+    longest: float = math.inf
 
     def __post_init__(self) -> None:
         self._anchor, self._count = math.log(2 * self.step), 0
@@ -108,9 +109,10 @@ class Tuning:
         self.step = math.exp(max(self._anchor - math.sqrt(self._count) * self._miss / 0.1, -30))
         weight = self._count**-0.75
         self._mean_step += weight * (math.log(self.step) - self._mean_step)
-        self.length = min(max(self.length, math.exp(self._mean_step)), MOST_STEPS * math.exp(self._mean_step))
+        usual = math.exp(self._mean_step)
+        self.length = max(usual, min(self.length, self.longest, MOST_STEPS * usual))
         self._mean_length += weight * (math.log(self.length) - self._mean_length)
 
     def settled(self) -> "Tuning":
         """The averages of what has been tried, from which tuning can also begin again."""
-        return Tuning(self.target, math.exp(self._mean_step), math.exp(self._mean_length))
+        return Tuning(self.target, math.exp(self._mean_step), math.exp(self._mean_length), self.longest)

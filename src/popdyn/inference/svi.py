@@ -11,7 +11,9 @@ import torch
 from pyro import poutine
 from pyro.infer import SVI, Trace_ELBO, autoguide
 from pyro.ops.stats import fit_generalized_pareto
+from pyro.optim import PyroOptim
 from torch import Tensor
+from torch.optim.adam import adam
 
 from popdyn.errors import InputError, unknown
 from popdyn.inference.compile.tape import Vector
@@ -33,8 +35,9 @@ DRAWS = 2_000
 PARTICLES = 8
 # The rate falls to the next of these when a window of steps no longer does better than the one before.
 LEARNING_RATES = (0.06, 0.02, 0.005)
-WINDOW, MOST_WINDOWS = 50, 200
+WINDOW, MOST_WINDOWS = 30, 300
 GOOD_K_HAT = 0.7
+_ADAM: dict[str, Any] = {"beta1": 0.8, "beta2": 0.98, "eps": 1e-8, "weight_decay": 0, "amsgrad": False, "maximize": False}
 
 
 class _Compiled(torch.autograd.Function):
@@ -51,6 +54,22 @@ class _Compiled(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None]:
         return upstream[:, None] * ctx.saved_tensors[0], None
+
+
+class _Adam(PyroOptim):
+    """Adam through torch's function for it. Making one of torch's optimisers imports its compiler: 3 s."""
+
+    def __init__(self) -> None:
+        self.rate = 0.0
+        self._moments: dict[Tensor, list[Tensor]] = {}
+
+    @torch.no_grad()
+    def __call__(self, params: Any, *_: Any, **__: Any) -> None:
+        for param in params:
+            if param not in self._moments:
+                self._moments[param] = [torch.zeros_like(param), torch.zeros_like(param), torch.zeros((), device=param.device)]
+            first, second, steps = self._moments[param]
+            adam([param], [param.grad], [first], [second], [], [steps], fused=True, lr=self.rate, **_ADAM)
 
 
 class Approximation:
@@ -78,9 +97,8 @@ class Approximation:
     def train(self, update: Update) -> tuple[list[float], bool]:
         """The ELBO of each window of steps, and whether it stopped rising."""
         elbos: list[float] = []
-        for stage, rate in enumerate(LEARNING_RATES):
-            adam = pyro.optim.Adam({"lr": rate, "betas": (0.9, 0.99)})  # type: ignore[attr-defined]
-            svi = SVI(self.model, self.guide, adam, Trace_ELBO())
+        svi = SVI(self.model, self.guide, optimiser := _Adam(), Trace_ELBO())
+        for stage, optimiser.rate in enumerate(LEARNING_RATES):
             update("Fitting the approximation", stage, len(LEARNING_RATES))
             while len(elbos) < MOST_WINDOWS:
                 window = -np.array([svi.step() for _ in range(WINDOW)]) / PARTICLES
@@ -124,8 +142,8 @@ def svi(density: Density, options: Options, _: Shortfall, start: Vector | None =
     cautions = ["The approximation was still improving when it was stopped."] * (not converged)
     if k_hat > GOOD_K_HAT:
         cautions.append(
-            f"The approximation misses part of the posterior (Pareto k-hat {k_hat:.2f}, above {GOOD_K_HAT}), as "
-            "is usual with many parameters. Its intervals may be too narrow, those of sds above all."
+            f"The approximation misses part of the posterior (Pareto k-hat {k_hat:.2f}, above {GOOD_K_HAT}), "
+            "as is usual with many parameters. Intervals may be too narrow, and year-to-year sds too small."
         )
     info = {
         "approximate": True,

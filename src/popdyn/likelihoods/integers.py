@@ -3,6 +3,8 @@
 Each draw is the quantile of one uniform number, so runs with one seed and different rates stay comparable.
 """
 
+from collections.abc import Mapping
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -37,8 +39,13 @@ def advance_integers(
     fate: NDArray[np.bool_],
     binomial: NDArray[np.bool_],
     rng: np.random.Generator,
+    after: Mapping[int, int] | None = None,
 ) -> Array:
-    """(..., flow) animals. The fates of a stage are one multinomial, drawn as a chain of binomials."""
+    """(..., flow) animals. The fates of a stage are one multinomial, drawn as a chain of binomials.
+
+    Args:
+        after: for a flow of births, the earlier flow whose animals are the parents.
+    """
     moved, left, rest = np.empty(weights.shape), sizes.copy(), np.ones(sizes.shape)
     for flow, stage in enumerate(source):
         weight = weights[..., flow]
@@ -46,8 +53,11 @@ def advance_integers(
             moved[..., flow] = draw_binomial(left[..., stage], weight / rest[..., stage].clip(1e-300), rng)
             left[..., stage] -= moved[..., flow]
             rest[..., stage] -= weight
-        elif binomial[flow]:
-            moved[..., flow] = draw_binomial(sizes[..., stage], weight, rng)
-        else:
-            moved[..., flow] = draw_poisson(sizes[..., stage] * weight, rng)
+            continue
+        animals = sizes[..., stage]
+        if after and flow in after:
+            animals, weight = moved[..., after[flow]], weight / weights[..., after[flow]].clip(1e-300)
+        moved[..., flow] = (
+            draw_binomial(animals, weight, rng) if binomial[flow] else draw_poisson(animals * weight, rng)
+        )
     return moved

@@ -2,8 +2,11 @@
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
+from popdyn.analysis.classical import classical_tests
+from popdyn.data.histories import Histories
 from popdyn.errors import InputError, PopdynWarning
 from popdyn.fit import Fit
 
@@ -12,7 +15,8 @@ class Analyses:
     """An analysis that could not be made is None.
 
     Attributes:
-        missing: for each of those, why.
+        classical: the classical tests of each set of single-state histories.
+        missing: for each analysis that is None, why.
     """
 
     def __init__(self, fit: Fit) -> None:
@@ -23,6 +27,13 @@ class Analyses:
         self.overlap = None
         if fit.run["method"] != "mle":
             self.overlap = self.attempt("prior overlap", lambda: fit.overlap(seed=fit.run["seed"]))
+        self.classical = {}
+        used = {name for layout in fit.joint.layouts.values() for name in layout.formula.fixed_variables}
+        for data in fit.model.data:
+            if isinstance(data, Histories) and len(data.events) == 1 and not data.live_dead:
+                by = [str(name) for name in data.covariates.select_dtypes("category") if name in used]
+                name = f"classical tests of '{data.name}'"
+                self.classical[name] = self.attempt(name, partial(classical_tests, data, by))
 
     def attempt(self, name: str, analysis: Callable[[], Any]) -> Any:
         """An analysis that does not apply leaves a note. A fault is a warning too, and the rest goes on."""

@@ -1,9 +1,8 @@
 """What a report is made of. The template escapes all text; pictures are images, which cannot run scripts."""
 
 import base64
-import math
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from io import BytesIO
@@ -18,6 +17,23 @@ from popdyn.report.canvas import Panel, figure_of
 
 MOST_ROWS, MOST_PICTURES = 400, 24
 _STYLE = {"svg.fonttype": "none", "svg.hashsalt": "popdyn", "axes.formatter.useoffset": False}
+_HEADERS: dict[Any, str] = {
+    "ess_bulk": "ESS",
+    "rhat": "R-hat",
+    "p_direction": "P(direction)",
+    "p_value": "p-value",
+    "lower_85": "lower (85%)",
+    "upper_85": "upper (85%)",
+    "q05": "5%",
+    "q95": "95%",
+    "share_q05": "share, 5%",
+    "share_q95": "share, 95%",
+}
+_FORMATS: dict[Any, Callable[[Any], str]] = {
+    "ess_bulk": "{:,.0f}".format,
+    **dict.fromkeys(["rhat", "p_value", "p_direction"], "{:.3f}".format),
+    **dict.fromkeys(["overlap", "share", "share_q05", "share_q95"], "{:z.0%}".format),
+}
 
 
 @dataclass(frozen=True)
@@ -79,15 +95,23 @@ def number(value: Any) -> str:
     size = abs(float(value))
     if isinstance(value, Integral) or size == 0 or 100 <= size < 1e9:
         return f"{float(value) + 0.0:,.0f}"
-    return f"{value:.{2 - math.floor(math.log10(size))}f}" if 1e-5 <= size < 100 else f"{value:.2e}"
+    if not 1e-4 <= size < 100:
+        return f"{value:.1e}"
+    return f"{value:#.3g}".rstrip(".")
 
 
 def table(frame: pd.DataFrame, folded: str = "") -> Table:
     """Without its index, and without blank columns."""
     frame = frame.dropna(axis=1, how="all")
-    rows = [[number(cell) for cell in row] for row in frame.head(MOST_ROWS).itertuples(index=False)]
     numeric = [dtype.kind in "iuf" for dtype in frame.dtypes]
-    return Table([str(name) for name in frame], rows, numeric, folded, len(frame) - len(rows))
+    formats = [_FORMATS.get(name, number) for name in frame]
+    rows = [
+        ["" if pd.isna(cell) else write(cell) for cell, write in zip(row, formats, strict=True)]
+        for row in frame.head(MOST_ROWS).itertuples(index=False)
+    ]
+    return Table(
+        [_HEADERS.get(name, str(name)) for name in frame], rows, numeric, folded, len(frame) - len(rows)
+    )
 
 
 @contextmanager
@@ -98,15 +122,22 @@ def report_style() -> Iterator[None]:
         yield
 
 
-def picture(figure: Figure, description: str) -> Picture:
+def picture(figure: Figure, description: str, scale: float = 1.0) -> Picture:
+    figure.set_layout_engine(None)
     figure.savefig(
         image := BytesIO(), format="svg", metadata=dict.fromkeys(["Date", "Creator", "Type", "Format"])
     )
-    width, height = (round(96 * inches) for inches in figure.get_size_inches())
+    width, height = (round(96 * scale * inches) for inches in figure.get_size_inches())
     source = "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()
     return Picture(source, description, width, height)
 
 
 def gallery(panels: Sequence[Panel], subject: str, most: int = MOST_PICTURES) -> Gallery:
-    pictures = [picture(figure_of([panel]), f"{subject}: {panel.title}") for panel in panels[:most]]
+    pictures = []
+    for panel in panels[:most]:
+        figure = figure_of([panel])
+        # One pass of the simpler layout takes half the time of the one that follows a user's changes.
+        figure.set_layout_engine(None)
+        figure.tight_layout(pad=0.4)
+        pictures.append(picture(figure, f"{subject}: {panel.title}"))
     return Gallery(pictures, len(panels) - len(pictures))

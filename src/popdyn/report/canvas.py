@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.transforms import ScaledTranslation
 from numpy.typing import NDArray
 
 # Okabe and Ito's colours, which stay distinct with each kind of colour blindness.
@@ -16,7 +17,7 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 MARKERS = ("o", "s", "^", "D", "v", "P", "X")
 INK, GREY = "#222222", "#777777"
 WIDTH, HEIGHT = 4.4, 2.9  # of a panel, in inches
-LONGEST_LABEL = 44
+LONGEST_LABEL, MOST_BARS = 44, 8
 
 
 class Panel(NamedTuple):
@@ -53,6 +54,8 @@ def figure_of(panels: Sequence[Panel], columns: int = 2) -> Figure:
     for position, panel in enumerate(panels):
         axes = figure.add_subplot(grid[divmod(position, columns)])
         axes.spines[["top", "right"]].set_visible(False)
+        for axis in (axes.xaxis, axes.yaxis):  # the default ticks would change with the layout
+            axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
         axes.set_title(plain(panel.title), loc="left", fontsize="medium", fontweight="bold")
         panel.draw(axes)
     return figure
@@ -71,6 +74,9 @@ def time_axis(axes: Axes, labels: Sequence[Any]) -> NDArray[np.float64]:
     whole = all(float(label).is_integer() for label in labels)
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=whole, steps=[1, 2, 5, 10], min_n_ticks=1))
     axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.10g}"))
+    if len(labels) <= 3:  # or the first and last would sit on the frame
+        step = np.diff(labels).min(initial=1)
+        axes.set(xticks=labels, xlim=(labels[0] - 0.4 * step, labels[-1] + 0.4 * step))
     return np.array(labels, float)
 
 
@@ -80,7 +86,7 @@ def row_axis(axes: Axes, labels: Sequence[Any]) -> None:
     axes.set_ylim(len(labels) - 0.4, -0.6)
     axes.tick_params(axis="y", length=0)
     axes.spines["left"].set_visible(False)
-    axes.xaxis.set_major_locator(MaxNLocator(4))
+    axes.locator_params(axis="x", nbins=5)
 
 
 def rows_height(count: int, each: float = 0.27) -> float:
@@ -92,12 +98,14 @@ def legend(axes: Axes, handles: Sequence[Any], labels: Sequence[Any]) -> None:
     texts = [plain(label) for label in labels]
     widths = np.cumsum(sorted((len(text) + 7 for text in texts), reverse=True))  # in letters
     columns = max(1, int((widths <= 54).sum()))
-    drop = 0.3 if axes.get_xlabel() or axes.get_xticklabels()[0].get_rotation() else 0.12
+    slanted = axes.xaxis.get_major_ticks(1)[0].label1.get_rotation()
+    drop = 0.22 + 0.2 * bool(axes.get_xlabel()) + 0.3 * bool(slanted)  # inches
     axes.legend(
         handles,
         texts,
         loc="upper center",
-        bbox_to_anchor=(0.47, -drop),
+        bbox_to_anchor=(0.47, 0),
+        bbox_transform=axes.transAxes + ScaledTranslation(0, -drop, axes.figure.dpi_scale_trans),
         ncols=columns,
         fontsize="small",
         frameon=False,
@@ -109,7 +117,7 @@ def legend(axes: Axes, handles: Sequence[Any], labels: Sequence[Any]) -> None:
 def band(axes: Axes, x: Any, middle: Any, low: Any, high: Any, series: int = 0, nudge: float = 0.0) -> Any:
     """A line with its interval: a ribbon, or bars where there are few occasions. Gives a legend's handle."""
     tint = colour(series)
-    if np.isfinite(middle).sum() <= 8:
+    if np.isfinite(middle).sum() <= MOST_BARS:
         x = x + nudge * (np.diff(x).min() if len(x) > 1 else 1)
         axes.vlines(x, low, high, color=tint, linewidth=1.3)
         size = 4.5

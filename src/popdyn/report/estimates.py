@@ -11,10 +11,12 @@ from matplotlib.figure import Figure
 
 from popdyn.analysis.contrasts import differences
 from popdyn.analysis.draws import cell_labels
+from popdyn.analysis.estimates import UNIDENTIFIED
 from popdyn.analysis.summary import hdi
 from popdyn.data.counts import Counts
 from popdyn.errors import InputError
 from popdyn.fit import Fit
+from popdyn.lifecycle.rows import SHARE
 from popdyn.likelihoods.series import SeriesTerm
 from popdyn.rates.formula import TIME
 from popdyn.report import canvas
@@ -22,10 +24,19 @@ from popdyn.report.canvas import GREY, INK, Panel, figure_of
 
 GROUPS_IN_A_PANEL, ROWS_IN_A_PANEL = 4, 14
 DRAWS = 1000
+_TITLES = {"N": "N, all stages", "abundance": "abundance by stage", "lambda": "lambda, the growth rate"}
 
 
 def names_with_role(fit: Fit, role: str) -> list[str]:
     return [name for name, values in fit.draws.items() if values.attrs["role"] == role]
+
+
+def identified(fit: Fit) -> pd.DataFrame:
+    """The summary, with blanks for an optimiser's arbitrary values."""
+    summary = fit.summary()
+    if fit.estimates is not None:
+        summary.loc[fit.estimates.index[fit.estimates["flag"] == UNIDENTIFIED], "median"] = np.nan
+    return summary
 
 
 def quantity_panels(fit: Fit, name: str, summary: pd.DataFrame) -> list[Panel]:
@@ -35,18 +46,22 @@ def quantity_panels(fit: Fit, name: str, summary: pd.DataFrame) -> list[Panel]:
     order = [fit[name].dims.index(axis) - 2 for axis in values.dims[2:]]
     table = table.reshape(*fit[name].shape[2:], 3).transpose(*order, -1)
     factors = [values[axis].values.tolist() for axis in values.dims[2:] if axis != TIME]
-    labels = [", ".join(map(str, levels)) for levels in product(*factors)]
+    between = " → " if values.dims[2:4] == ("state", SHARE) and len(factors) == 2 else ", "
+    labels = [between.join(map(str, levels)) for levels in product(*factors)]
+    title = _TITLES.get(name, name) if fit.joint.process else name
     groups = [
-        (label or name, cells)
+        (label or title, cells)
         for label, cells in zip(labels, table.reshape(len(labels), -1, 3), strict=True)
         if np.isfinite(cells[:, 0]).any()
     ]
     timely = TIME in values.dims
     most = GROUPS_IN_A_PANEL if timely else ROWS_IN_A_PANEL
+    if timely and len(factors) > 1 and values.sizes[TIME] > canvas.MOST_BARS and len(factors[-1]) > 1:
+        most = min(most, len(factors[-1]))  # wide ribbons hide each other
     return [
-        Panel(name, partial(_through_time, dict(part), values[TIME].values.tolist()))
+        Panel(title, partial(_through_time, dict(part), values[TIME].values.tolist()))
         if timely
-        else Panel(name, partial(_in_rows, dict(part)), canvas.rows_height(len(part)))
+        else Panel(title, partial(_in_rows, dict(part)), canvas.rows_height(len(part)))
         for part in (groups[first : first + most] for first in range(0, len(groups), most))
     ]
 
@@ -57,6 +72,8 @@ def _through_time(groups: dict[str, Any], times: list[Any], axes: Axes) -> None:
         canvas.band(axes, x, *cells.T, series=i, nudge=0.1 * (i - centre))
         for i, cells in enumerate(groups.values())
     ]
+    if _TITLES["lambda"] in groups:
+        axes.axhline(1, color=GREY, linewidth=0.8, linestyle="dashed")
     if [canvas.plain(label) for label in groups] != [axes.get_title("left")]:
         canvas.legend(axes, lines, list(groups))
 
@@ -70,14 +87,14 @@ def _in_rows(groups: dict[str, Any], axes: Axes) -> None:
 
 def rates(fit: Fit, *names: str) -> Figure:
     """The named quantities, or else every estimated rate: medians and 95% intervals, by time and group."""
-    summary = fit.summary()
+    summary = identified(fit)
     chosen = names or [name for name in names_with_role(fit, "rate") if fit[name].std("draw").max() > 1e-12]
     if not (panels := [panel for name in chosen for panel in quantity_panels(fit, name, summary)]):
         raise InputError("There is nothing to plot: every rate is fixed.")
     return figure_of(panels)
 
 
-def abundance_panels(fit: Fit, summary: pd.DataFrame) -> list[Panel]:
+def abundance_panels(fit: Fit) -> list[Panel]:
     terms = [t for t in fit.joint.terms if isinstance(t, SeriesTerm) and isinstance(t.data, Counts)]
     state = fit.state(DRAWS) if terms else None
     panels = [
@@ -86,7 +103,7 @@ def abundance_panels(fit: Fit, summary: pd.DataFrame) -> list[Panel]:
         if state and len(term.values)
     ]
     for name in names_with_role(fit, "abundance"):
-        panels += quantity_panels(fit, name, summary)
+        panels += quantity_panels(fit, name, identified(fit))
     return panels
 
 
@@ -101,7 +118,7 @@ def _with_counts(term: SeriesTerm, expected: np.ndarray, axes: Axes) -> None:
 
 def abundance(fit: Fit) -> Figure:
     """The counts on what the model expects of them; then the total, the stages and any immigrants."""
-    if not (panels := abundance_panels(fit, fit.summary())):
+    if not (panels := abundance_panels(fit)):
         raise InputError("There is nothing to plot: this model does not estimate abundance.")
     return figure_of(panels)
 

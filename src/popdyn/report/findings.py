@@ -4,21 +4,24 @@ import numpy as np
 import pandas as pd
 
 from popdyn.analysis.draws import cell_labels
+from popdyn.analysis.estimates import UNIDENTIFIED
 from popdyn.analysis.summary import SAMPLERS
 from popdyn.fit import Fit
+from popdyn.lifecycle.rows import SHARE
 from popdyn.rates.formula import TIME
 from popdyn.report.analyses import Analyses
 from popdyn.report.blocks import number
 from popdyn.report.estimates import names_with_role
 
-MOST_CONTRASTS, MOST_GROUPS = 5, 4
+MOST_CONTRASTS, MOST_GROUPS, MOST_TIMES = 5, 4, 3
 
+CENTRES = {"mle": "that of maximum likelihood", "map": "at the posterior mode"}
 _METHODS = {
     "nuts": "The posterior was sampled with the No-U-Turn sampler (nutpie)",
     "hmc": "The posterior was sampled by Hamiltonian Monte Carlo (ChEES)",
     "svi": "The posterior was approximated by stochastic variational inference",
-    "map": "The estimates are the posterior mode, with a normal approximation around it",
-    "mle": "The estimates maximise the likelihood, without the priors, and intervals are approximate",
+    "map": "The posterior density was maximised",
+    "mle": "The likelihood was maximised, without the priors",
 }
 
 
@@ -29,8 +32,14 @@ def rows_of(fit: Fit, summary: pd.DataFrame, *names: str) -> pd.DataFrame:
 def _estimate(row: pd.Series) -> str:
     if row.get("sd") == 0:
         return f"{row['median']:g} (fixed)"
-    ends = f" ({number(row['lower'])} to {number(row['upper'])})"
-    return number(row["median"]) + ends * bool(np.isfinite([row["lower"], row["upper"]]).all())
+    if np.isnan(row["median"]):
+        return UNIDENTIFIED
+    middle, low, high = row["median"], row["lower"], row["upper"]
+    if not 1e-9 < high - low < 1e9:
+        return number(middle) + f" ({number(low)} to {number(high)})" * bool(high > low)
+    # Two figures of the interval's width, or of the estimate where that is much smaller.
+    decimals = max(0, 1 - int(np.floor(np.log10(np.clip(abs(middle), (high - low) / 10, high - low)))))
+    return "{1:z,.{0}f} ({2:z,.{0}f} to {3:z,.{0}f})".format(decimals, middle, low, high)
 
 
 def findings(fit: Fit, summary: pd.DataFrame, found: Analyses) -> list[str]:
@@ -38,7 +47,9 @@ def findings(fit: Fit, summary: pd.DataFrame, found: Analyses) -> list[str]:
     if process := fit.joint.process:
         last, group = process.occasions[-1], ", ".join(process.population.group.values())
         size = _estimate(summary.loc[f"N[{last}]"])
-        lines.append(f"The population{f' ({group})' * bool(group)} numbered {size} in {last}.")
+        lines.append(
+            f"The population{f' ({group})' * bool(group)} numbered {size} at the last census, {last}."
+        )
         declined = float((fit["mean_lambda"] < 1).mean())
         chance = "over 99%" if declined > 0.99 else "under 1%" if declined < 0.01 else f"{declined:.0%}"
         lines.append(
@@ -49,9 +60,13 @@ def findings(fit: Fit, summary: pd.DataFrame, found: Analyses) -> list[str]:
     if found.ltre is not None:
         shares = found.ltre.summary()
         top = shares.loc[shares["median"].idxmax()]
+        driver = "immigration (omega)" if top.name == "omega" and "omega" not in fit.draws else top.name
         lines.append(
-            f"The largest contribution to the variance of growth came from {top.name}: {top['share']:.0%} "
+            f"The largest contribution to the variance of growth came from {driver}: {top['share']:.0%} "
             f"of it (90% interval {top['share_q05']:.0%} to {top['share_q95']:.0%})."
+            if top["q05"] > 0
+            else f"It is unclear what made growth vary: {driver} contributed most, but its 90% interval "
+            "includes zero."
         )
     if found.contrasts is not None and len(table := found.contrasts):
         clear = table[table["lower"] * table["upper"] > 0].sort_values("p_direction", ascending=False)
@@ -59,6 +74,8 @@ def findings(fit: Fit, summary: pd.DataFrame, found: Analyses) -> list[str]:
             lines.append(f"{row['rate']} differs by {row['factor']}: {row['levels']} is {_estimate(row)}.")
         lines.append(
             f"The 95% interval excludes zero in {len(clear)} of {len(table)} contrasts between groups."
+            if len(clear)
+            else "No difference between groups is clear: the 95% interval of each contrast includes zero."
         )
     return lines
 
@@ -69,10 +86,12 @@ def typical_rates(fit: Fit, summary: pd.DataFrame) -> pd.DataFrame:
     for name in [*names_with_role(fit, "rate"), *names_with_role(fit, "abundance") * (not fit.joint.process)]:
         shown = f"mean_{name}" if f"mean_{name}" in fit.draws else name
         rows = rows_of(fit, summary, shown)
-        if len(rows) <= (1 if TIME in fit[shown].dims else MOST_GROUPS):
+        if len(rows) <= (MOST_TIMES if TIME in fit[shown].dims else MOST_GROUPS):
             lines |= {label: _estimate(row) for label, row in rows.iterrows()}
+        elif rows["median"].isna().all():
+            lines[shown] = UNIDENTIFIED
         else:
-            axes = " and ".join(map(str, fit[shown].dims[2:]))
+            axes = " and ".join("destination" if axis == SHARE else str(axis) for axis in fit[shown].dims[2:])
             lines[shown] = f"from {number(rows['median'].min())} to {number(rows['median'].max())}, by {axes}"
     return pd.DataFrame({"quantity": list(lines), "estimate": list(lines.values())})
 
@@ -85,7 +104,7 @@ def methods(fit: Fit) -> str:
     if process:
         population = process.population
         flows = (
-            f"binomial survival and {population.births} births, each stage's total taken as the lognormal "
+            f"binomial survival and {population.births.replace('poisson', 'Poisson')} births, each stage's total taken as the lognormal "
             "with their mean and variance"
             if population.stochastic
             else "flows equal to their expectations"
@@ -97,4 +116,4 @@ def methods(fit: Fit) -> str:
         )
     chains = f", in {run['chains']} chains with {run['draws']:,} draws in all" * (run["method"] in SAMPLERS)
     parts.append(f"{_METHODS.get(run['method'], 'The method was ' + run['method'])}{chains}.")
-    return " ".join([*parts, fit.verdict, f"The seed was {run['seed']}."])
+    return " ".join([*parts, fit.verdict])
