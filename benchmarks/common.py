@@ -4,7 +4,6 @@ import os
 import resource
 import time
 from collections.abc import Callable
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -37,12 +36,3 @@ def seconds_per_call(function: Callable[[], Any], budget: float = 2.0) -> float:
 def peak_gigabytes() -> float:
     """Of this process."""
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-
-
-@cache
-def fitted(name: str, variant: str | None = None, method: str = "nuts", emigration: float | None = None, **settings: Any) -> popdyn.Fit:
-    """A fit on default settings, made once however many reproductions use it."""
-    rates = {} if emigration is None else {"emigration": emigration}
-    fit = real_model(name, variant, rates=rates, **settings).fit(method, seed=1, progress=False)
-    print(f"{fit.model.title} {rates | settings or ''} by {method}: {fit.verdict}", flush=True)
-    return fit

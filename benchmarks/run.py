@@ -10,6 +10,8 @@ import os
 import subprocess
 import sys
 
+from common import DATA, SHARED
+
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
 
 
@@ -79,7 +81,9 @@ PARTS = {
     "numpyro": numpyro,
     "scaling": scaling,
     "svi": svi,
-    "chains": lambda: measure("chains.measure"),
+    "chains": lambda: measure(
+        "chains.measure", "cpu", "falcon", "cjs", str(SHARED / "data" / DATA["falcon"])
+    ),
     "workers": lambda: measure("workers.measure", cores=2),
 }
 

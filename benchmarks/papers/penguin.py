@@ -2,21 +2,17 @@
 
 The published fit (Robinson & Butterworth 2010) cannot be reproduced. Its medians are printed beside ours, but
 are no check: the example's juvenile shares and tags were simulated from them.
-
-Run: python benchmarks/papers/penguin.py
 """
 
 import math
-import os
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from papers.reproduction import bounded, converged, fitted, reference
 
 import popdyn
 from popdyn_penguin import ADULT_COUNTS, C_HAT, VARIANTS
 
-SHARED = Path(os.environ.get("POPDYN_SHARED", Path(__file__).parents[3] / "shared"))
 NAMES = {"adult_survival": "S", "reproductive_success": "H", "adult_females": "adults"}
 WELL_TAGGED = [f"S[{year}]" for year in range(2002, 2007)]
 
@@ -39,32 +35,24 @@ def widening(wide: popdyn.Fit, narrow: popdyn.Fit) -> pd.Series:
 def beside_published(fit: popdyn.Fit) -> pd.DataFrame:
     table = fit.summary("mean_H", "pJ", *NAMES.values(), probability=0.9, mode=True)
     table = table[["mode", "median", "lower", "upper"]]
-    if not (file := SHARED / "reference/penguin_medians.csv").exists():
-        return table
-    published = pd.read_csv(file).query("model == @fit.model.variant")
+    published = reference("penguin_medians").query("model == @fit.model.variant")
     labels = published["quantity"].map(NAMES) + "[" + published["year"].astype(str) + "]"
     return table.assign(published_median=published["median"].set_axis(labels))
 
 
-def main() -> pd.DataFrame:
-    fits = {v: popdyn.build_model("penguin", variant=v).fit(seed=1, progress=False) for v in sorted(VARIANTS)}
+def checks():
+    fits = {variant: fitted("penguin", variant) for variant in sorted(VARIANTS)}
     print("Variant D, with 90% intervals", beside_published(fits["D"]).round(3).to_string(), sep="\n")
-    checks = {}
     for variant, fit in fits.items():
-        checks[f"{variant}: R-hat"] = (fit.run["max_rhat"], 0, 1.01)
-        checks[f"{variant}: ESS"] = (fit.run["min_ess"], 400, math.inf)
-        checks[f"{variant}: counts within 90% intervals"] = (counts_inside(fit), 18, len(ADULT_COUNTS))
+        yield f"{variant}: convergence", converged(fit)
+    inside = {variant: (counts_inside(fit), 18, len(ADULT_COUNTS)) for variant, fit in fits.items()}
+    yield "counts within their 90% intervals", bounded(inside)
     ratios, root = widening(fits["D"], fits["C"]), math.sqrt(C_HAT)
-    checks["D / C: mean width of S, 2002 to 2006"] = (ratios.mean(), 0.8 * root, 1.05 * root)
-    equal, estimated = (fits[variant]["mean_H"].median().item() for variant in "AB")
-    checks["A / B: median of mean_H"] = (equal / estimated, 0, 1)
-    table = pd.DataFrame.from_dict(checks, "index", columns=["ours", "least", "most"])
-    table["met"] = table["ours"].between(table["least"], table["most"])
-    print(table.round(3).to_string())
     print(f"Widths, D / C: {ratios.min():.2f} to {ratios.max():.2f}; published 1.6 to 1.8.")
+    equal, estimated = (fits[variant]["mean_H"].median().item() for variant in "AB")
     print(f"Median of mean_H: {equal:.2f} in A, {estimated:.2f} in B.")
-    return table
-
-
-if __name__ == "__main__":
-    raise SystemExit(not main()["met"].all())
+    compared = {
+        "D / C: mean width of S, 2002 to 2006": (ratios.mean(), 0.8 * root, 1.05 * root),
+        "A / B: median of mean_H": (equal / estimated, 0, 1),
+    }
+    yield "variants compared", bounded(compared)

@@ -1,10 +1,7 @@
-"""How near SVI comes to NUTS on the seal's annual vital rates.
-
-Run: python benchmarks/reproduce.py svi
-"""
+"""How near SVI comes to NUTS on the seal's annual vital rates."""
 
 import pandas as pd
-from common import fitted
+from papers.reproduction import bounded, fitted
 
 VITAL = ["s0", "sN", "sB", "sW", "f3", "f4", "bb", "nb"]
 
@@ -12,7 +9,12 @@ VITAL = ["s0", "sN", "sB", "sW", "f3", "f4", "bb", "nb"]
 def distances(approximate, exact):
     """By quantity: the medians' difference in posterior sds, and the ratio of the sds."""
     ours, theirs = approximate.summary(), exact.summary()
-    table = pd.DataFrame({"shift": (ours["median"] - theirs["median"]).abs() / theirs["sd"], "sd_ratio": ours["sd"] / theirs["sd"]})
+    table = pd.DataFrame(
+        {
+            "shift": (ours["median"] - theirs["median"]).abs() / theirs["sd"],
+            "sd_ratio": ours["sd"] / theirs["sd"],
+        }
+    )
     return table[theirs["sd"] > 0]
 
 
@@ -35,12 +37,19 @@ def compare(approximate, exact):
         }
         for part, rows in parts.items()
     }
-    found = pd.DataFrame.from_dict(rows, "index")
-    # Only the vital rates have a target.
-    return found.assign(met=(found.index != "annual vital rates") | (found["median_shift"] <= 0.2) & (found["median_sd_ratio"] >= 0.8))
+    return pd.DataFrame.from_dict(rows, "index")
 
 
-def main():
-    table = compare(approximate := fitted("seal", "re-re", method="svi"), fitted("seal", "re-re"))
-    print(table.round(2).to_string(), approximate.verdict, sep="\n")
-    return table
+def checks():
+    table = compare(fitted("seal", "re-re", method="svi"), fitted("seal", "re-re"))
+    print(table.round(2).to_string())
+    vital = table.loc["annual vital rates"]
+    yield (
+        "annual vital rates",
+        bounded(
+            {
+                "median shift": (vital["median_shift"], 0, 0.2),
+                "median ratio of sds": (vital["median_sd_ratio"], 0.8, float("inf")),
+            }
+        ),
+    )

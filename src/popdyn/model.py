@@ -1,6 +1,6 @@
 """A life cycle, its rates and its data."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from html import escape
 from typing import TYPE_CHECKING, Any, Self
@@ -11,6 +11,7 @@ import pandas as pd
 from popdyn.analysis.draws import label_draws
 from popdyn.errors import InputError, listing
 from popdyn.lifecycle.cycle import LifeCycle
+from popdyn.likelihoods.enumerated import Visit, enumerated_model
 from popdyn.likelihoods.joint import Extra, Joint
 from popdyn.likelihoods.population import Population
 from popdyn.likelihoods.timeline import match_case
@@ -81,6 +82,13 @@ class Model:
 
     def __call__(self) -> None:
         self.joint()
+
+    def enumerated(self, visit: Visit | None = None) -> Callable[[], None]:
+        """A Pyro model in which each marked animal's state is an enumerated site, to extend in Pyro.
+
+        `visit(data name, occasion, states)` is called inside the animals' plate, and may add sites.
+        """
+        return enumerated_model(self.joint, visit)
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some attributes changed."""

@@ -57,7 +57,7 @@ def test_the_same_seed_gives_the_same_draws_on_any_number_of_cores():
 
 
 def test_chains_go_on_until_they_have_converged():
-    result = nuts(Density(hierarchy(1.0)), Options(1), lambda points: 1500 / points.shape[1])
+    result = nuts(Density(hierarchy(1.0)), Options(1), lambda points, _: 1500 / points.shape[1])
     assert 1500 <= result.points.shape[1] < 2000
     assert result.stats["n_steps"].shape == result.points.shape[:2]
 

@@ -221,3 +221,14 @@ def test_bad_histories_are_named_by_file_row_occasion_and_value(tmp_path):
         Model(CJS, {"p": Rate(fixed={2003: 0})}, [data.select([0, 1])])
     last_only = Model(CJS, {"phi": 0.8, "p": 0.5}, [data.select([0, 1])])
     assert last_only.joint.terms[0].pointwise(last_only.joint.generic)[1] == 0
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_pyros_enumeration_equals_the_plan(seed):
+    world = RandomCycle(seed, 5)
+    codes = np.array([world.draw(first) for first in [0, 0, 0, 1, 1, 2, 3, 4]])
+    codes[(world.rng.random(codes.shape) < 0.15) & (codes.cumsum(1) > 1)] = -1
+    model = world.model(codes, lost=world.rng.random(8) < 0.2, frequency=world.rng.integers(1, 4, 8))
+    planned, enumerated = Density(model), Density(model.enumerated(), compile=False)
+    point = world.rng.normal(size=planned.size)
+    np.testing.assert_allclose(*(np.append(*d.gradient()(point)) for d in (planned, enumerated)), atol=1e-8)

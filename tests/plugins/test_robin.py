@@ -1,9 +1,9 @@
-import runpy
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from papers import robin
 
 import popdyn
 import popdyn_robin
@@ -69,8 +69,7 @@ def test_formulas_of_table_d1_and_random_emigration():
 
 
 def test_a_small_coverage_study():
-    study = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks/papers/robin_coverage.py"))
-    table = study["replicates"](1.0, "within", sets=10, seed=1)
+    table = robin.replicates(1.0, "within", sets=10, seed=1)
     assert abs(table["bias"].mean()) < 0.03 + 2 * table["bias"].sem()
     assert table["coverage"].mean() >= 0.8
 

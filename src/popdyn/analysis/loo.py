@@ -88,7 +88,7 @@ def loo(fit: Posterior) -> Loo:
     limit, notes = min(1 - 1 / np.log10(fit.size), 0.7), ["A higher elpd is better."]
     if fit.run["method"] == "svi":
         notes.append("This is approximate, as the fit is by SVI.")
-    if fit.joint._extra:
+    if fit.joint.extra:
         notes.append("Data that the model's `extra` code observes are left out of the elpd.")
     if len(high := table[table["k_hat"] > limit]):
         notes.append(

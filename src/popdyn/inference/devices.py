@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Callable
+from typing import Self
 
 import numpy as np
 import torch
@@ -73,19 +74,29 @@ class TorchEngine(Engine):
 
     def __init__(self, density: Density, device: torch.device = CPU) -> None:
         super().__init__(density, device)
-        graph = _traced(density)
-        values = [node.meta.get("val") for node in graph.graph.nodes if node.op == "call_function"]
+        self._graph = _traced(density)
+        values = [node.meta.get("val") for node in self._graph.graph.nodes if node.op == "call_function"]
         # Each intermediate may be kept for the backward pass, and has a gradient of its own.
         self.bytes_per_point = 16 * sum(value.numel() for value in values if isinstance(value, Tensor))
-        self._function = torch.vmap(_moved(graph, device), in_dims=(0, None))
+        self.move_to(device)
+
+    def move_to(self, device: torch.device) -> Self:
+        for node in self._graph.graph.nodes:
+            if node.op == "get_attr":
+                setattr(self._graph, node.target, getattr(self._graph, node.target).to(device))
+            elif "device" in node.kwargs:
+                node.update_kwarg("device", device)
+        self._graph.recompile()
+        self.device = device
+        return self
 
     def batched(self) -> Batched:
-        centring = self.tensor(self.density.centring)
+        function, centring = torch.vmap(self._graph, in_dims=(0, None)), self.tensor(self.density.centring)
 
         def evaluate(points: Tensor) -> tuple[Tensor, Tensor]:
             with torch.enable_grad():
                 leaf = points.detach().requires_grad_()
-                values = self._function(leaf, centring)
+                values = function(leaf, centring)
                 return values.detach(), torch.autograd.grad(values.sum(), leaf)[0]
 
         return evaluate
@@ -118,13 +129,3 @@ def _traced(density: Density) -> GraphModule:
 
 def _mutates(node: torch.fx.Node) -> bool:
     return bool(getattr(getattr(node.target, "_schema", None), "is_mutable", False))
-
-
-def _moved(graph: GraphModule, device: torch.device) -> GraphModule:
-    for node in graph.graph.nodes:
-        if node.op == "get_attr":
-            setattr(graph, node.target, getattr(graph, node.target).to(device))
-        elif "device" in node.kwargs:
-            node.update_kwarg("device", device)
-    graph.recompile()
-    return graph

@@ -129,7 +129,9 @@ class _Run:
         )
         self.position = positions[-1]
         # Past a half turn along the widest direction ChEES is level, and the length would drift on noise.
-        spread = torch.linalg.matrix_norm((point - self.metric.mean) / self.metric.scale, 2) / len(point) ** 0.5
+        spread = (
+            torch.linalg.matrix_norm((point - self.metric.mean) / self.metric.scale, 2) / len(point) ** 0.5
+        )
         self.tuning.longest = 1.5 * np.pi * max(float(spread), 1.0)
 
     def sample(self, draws: int, label: str) -> None:

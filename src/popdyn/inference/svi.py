@@ -37,7 +37,14 @@ PARTICLES = 8
 LEARNING_RATES = (0.06, 0.02, 0.005)
 WINDOW, MOST_WINDOWS = 30, 300
 GOOD_K_HAT = 0.7
-_ADAM: dict[str, Any] = {"beta1": 0.8, "beta2": 0.98, "eps": 1e-8, "weight_decay": 0, "amsgrad": False, "maximize": False}
+_ADAM: dict[str, Any] = {
+    "beta1": 0.8,
+    "beta2": 0.98,
+    "eps": 1e-8,
+    "weight_decay": 0,
+    "amsgrad": False,
+    "maximize": False,
+}
 
 
 class _Compiled(torch.autograd.Function):
@@ -67,7 +74,11 @@ class _Adam(PyroOptim):
     def __call__(self, params: Any, *_: Any, **__: Any) -> None:
         for param in params:
             if param not in self._moments:
-                self._moments[param] = [torch.zeros_like(param), torch.zeros_like(param), torch.zeros((), device=param.device)]
+                self._moments[param] = [
+                    torch.zeros_like(param),
+                    torch.zeros_like(param),
+                    torch.zeros((), device=param.device),
+                ]
             first, second, steps = self._moments[param]
             adam([param], [param.grad], [first], [second], [], [steps], fused=True, lr=self.rate, **_ADAM)
 

@@ -25,6 +25,7 @@ class Flow(NamedTuple):
     target: str
     weight: Expression
     kind: Literal["fate", "extra", "birth", "immigration"]
+    after: "Flow | None" = None  # for young that are born to the survivors of another flow
 
 
 def census_flows(cycle: LifeCycle, census: Census) -> tuple[tuple[str, ...], list[Flow]]:
@@ -48,7 +49,7 @@ def census_flows(cycle: LifeCycle, census: Census) -> tuple[tuple[str, ...], lis
         ]
     else:
         births = [
-            Flow(move.source, birth.target, product(move.weight, _next_occasion(birth.weight)), "birth")
+            Flow(move.source, birth.target, product(move.weight, _next_occasion(birth.weight)), "birth", move)
             for birth in young
             for move in moves
             if move.target == birth.source

@@ -54,14 +54,8 @@ class HistoriesTerm(Term):
     @property
     def releases(self) -> int:
         """How often an animal was released before the last occasion: MARK's effective sample size."""
-        marked = self.marked
-        living = [marked.chain.states.index(s) for s in marked.cycle.stages if s not in marked.cycle.outside]
-        records, possible = marked.records, marked.chain.emission_column[1:] >= 0
-        only_dead = possible.any(axis=1) & ~possible[:, living].any(axis=1)
-        alive = np.append(False, ~only_dead)
-        released = alive[records.codes]
-        released[records.lost, records.last[records.lost]] = False
-        return int(released[:, :-1].sum(axis=1) @ records.frequency)
+        records = self.marked.records
+        return int(self.released(records.codes, records.lost)[:, :-1].sum(axis=1) @ records.frequency)
 
     def released(self, codes: NDArray[np.int16], lost: NDArray[np.bool_]) -> NDArray[np.bool_]:
         """(row, time): the encounters after which an animal was at large, neither found dead nor kept."""

@@ -39,7 +39,7 @@ def advance_integers(
     fate: NDArray[np.bool_],
     binomial: NDArray[np.bool_],
     rng: np.random.Generator,
-    after: Mapping[int, int] | None = None,
+    after: Mapping[int, int],
 ) -> Array:
     """(..., flow) animals. The fates of a stage are one multinomial, drawn as a chain of binomials.
 
@@ -55,7 +55,7 @@ def advance_integers(
             rest[..., stage] -= weight
             continue
         animals = sizes[..., stage]
-        if after and flow in after:
+        if flow in after:
             animals, weight = moved[..., after[flow]], weight / weights[..., after[flow]].clip(1e-300)
         moved[..., flow] = (
             draw_binomial(animals, weight, rng) if binomial[flow] else draw_poisson(animals * weight, rng)

@@ -52,7 +52,7 @@ class Joint:
         extra: Extra | None,
         carried: CarriedPrior | None,
     ) -> None:
-        self.cycle, self._extra = cycle, extra
+        self.cycle, self.extra = cycle, extra
         self.ties = {name: _follow_tie(name, rates) for name, rate in rates.items() if rate.tie}
         if population is None and any(map(needs_population, data)):
             population = Population()
@@ -124,7 +124,7 @@ class Joint:
         known = [*(name for cycle in self._cycles for name in cycle.rates), *requests]
         for name in rates:
             if name not in known and name not in self.ties.values():
-                if not self._extra:
+                if not self.extra:
                     raise unknown("rate", name, dict.fromkeys(known))
                 times = np.arange(len(covariates.occasions))
                 requests[name].append(
@@ -213,12 +213,12 @@ class Joint:
             report(name, rates[target][: self.layouts[target].cells.size], self.outputs[name].shape)
         return self.process.sample(self._tied(rates)) if self.process else self._tied(rates)
 
-    def __call__(self) -> None:
+    def __call__(self, observe: Callable[[Term, State], None] | None = None) -> None:
         state = self.sample_state()
         for term in self.terms:
-            term.observe(state)
-        if self._extra:
-            self._extra(self.values(state))
+            observe(term, state) if observe else term.observe(state)
+        if self.extra:
+            self.extra(self.values(state))
 
     def values(self, state: State) -> dict[str, Tensor]:
         """The rates and the population's quantities, each with the axes of its output."""

@@ -224,9 +224,10 @@ class Process:
     ) -> NDArray[np.float64]:
         """The next (..., stage) sizes, by (..., flow) weights: whole animals, or without `rng` the mean."""
         source, fate = self._source.numpy(), np.array([flow.kind == "fate" for flow in self.flows])
+        after = {i: self.flows.index(flow.after) for i, flow in enumerate(self.flows) if flow.after}
         moved = (
             sizes[..., source] * weights
             if rng is None
-            else advance_integers(sizes, weights, source, fate, self.binomial.numpy(), rng)
+            else advance_integers(sizes, weights, source, fate, self.binomial.numpy(), rng, after)
         )
         return np.asarray(moved @ np.eye(len(self.stages))[self._target.numpy()])

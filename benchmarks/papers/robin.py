@@ -1,18 +1,16 @@
 """Bias and coverage of ziPNE's abundance, on data simulated animal by animal from the paper's appendix A.
 
 The estimates and 95% intervals are those of `fit.summary`, by maximum likelihood. No fit is left out.
-
-Run: python benchmarks/papers/robin_coverage.py [--sets 200] [--seed 1]
 """
 
-import argparse
 import warnings
 
 import numpy as np
 import pandas as pd
+from papers.reproduction import bounded, converged, fitted
 
 import popdyn
-from popdyn_robin import scenario
+from popdyn_robin import VARIANTS, scenario
 
 SCENARIOS = [(tau, heterogeneity) for heterogeneity in ("within", "across") for tau in (0.5, 1.0)]
 MOST_BIAS, COVERAGE = 0.03, (0.90, 0.98)
@@ -41,29 +39,23 @@ def replicates(tau: float, heterogeneity: str, sets: int, seed: int) -> pd.DataF
     return pd.concat(tables, keys=range(sets), names=["set", "survey"])
 
 
-def main(sets: int = 200, seed: int = 1) -> pd.DataFrame:
+def checks(sets=200, seed=1):
     """The surveys of one data set are not independent, so the standard errors are between data sets."""
-    rows = {}
+    for variant in VARIANTS:
+        yield f"{variant}: convergence on the example", converged(fitted("robin", variant))
     for tau, heterogeneity in SCENARIOS:
         table = replicates(tau, heterogeneity, sets, seed)
         by_set, by_survey = (table.groupby(level).mean() for level in ("set", "survey"))
-        row = by_set.mean().to_dict() | by_set[["bias", "coverage"]].sem().add_suffix("_se").to_dict()
-        row["met"] = abs(row["bias"]) < MOST_BIAS and COVERAGE[0] <= row["coverage"] <= COVERAGE[1]
-        rows[heterogeneity, tau] = row
+        mean, se, title = by_set.mean(), by_set.sem(), f"{heterogeneity}, tau {tau:g}, {sets} data sets"
         print(
-            f"{heterogeneity}, tau {tau:g}, {sets} data sets:",
-            f"bias {row['bias']:+.2%} (se {row['bias_se']:.2%}),",
-            f"coverage {row['coverage']:.1%} (se {row['coverage_se']:.1%}),",
+            f"{title}: bias {mean['bias']:+.2%} (se {se['bias']:.2%}),",
+            f"coverage {mean['coverage']:.1%} (se {se['coverage']:.1%}),",
             f"by survey {by_survey['coverage'].min():.1%} to {by_survey['coverage'].max():.1%};",
-            f"a rate on a boundary in {row['boundary']:.1%}, other cautions in {row['other_caution']:.1%}:",
-            "met" if row["met"] else "MISSED",
-            flush=True,
+            f"a rate on a boundary in {mean['boundary']:.1%}, other cautions in {mean['other_caution']:.1%}",
         )
-    return pd.DataFrame.from_dict(rows, "index").rename_axis(["heterogeneity", "tau"])
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sets", type=int, default=200, help="data sets in each scenario")
-    parser.add_argument("--seed", type=int, default=1)
-    raise SystemExit(not main(**vars(parser.parse_args()))["met"].all())
+        yield (
+            title,
+            bounded(
+                {"bias": (mean["bias"], -MOST_BIAS, MOST_BIAS), "coverage": (mean["coverage"], *COVERAGE)}
+            ),
+        )
