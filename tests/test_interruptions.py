@@ -31,7 +31,7 @@ def contents(folder):
 def test_ctrl_c_keeps_the_draws_so_far(run, tmp_path, monkeypatch):
     @contextmanager
     def impatient(show):
-        yield lambda label, done, total: done > 600 and signal.raise_signal(signal.SIGINT)
+        yield lambda label, done, total: done > 600 and signal.default_int_handler(signal.SIGINT, None)
 
     monkeypatch.setattr(nuts, "progress_bar", impatient)
     _, _, error = run("fit", "cjs", "--out", tmp_path, "--chains", 1, "--warmup", 100, "--draws", 1_000_000)

@@ -17,7 +17,8 @@ def from_prior(model, draws=20, copies=1, **values):
         drawn = np.stack([trace[name]["value"].numpy() for trace in traces]).repeat(copies, 0)
         reported[name] = np.broadcast_to(np.asarray(values.pop(name, drawn), float), drawn.shape)[None].copy()
     assert not values
-    run = {"method": "svi", "k_hat": 0.0, "draws": draws * copies, "seconds": 0.0, "seed": 0}
+    run = {"model": model.name, "variant": model.variant, "method": "svi", "k_hat": 0.0}
+    run |= {"chains": 1, "draws": draws * copies, "seconds": 0.0, "seed": 0}
     return popdyn.Fit(model, label_draws(reported, model.joint.outputs, model.derived), {}, run, None)
 
 

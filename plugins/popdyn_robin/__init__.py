@@ -53,7 +53,7 @@ def example(
 
 
 def load(
-    path: Path | popdyn.Resightings,
+    path: Path,
     *,
     unmarked_seen: Sequence[int] = (),
     unidentified: Sequence[int] = (),
@@ -69,8 +69,6 @@ def load(
     keep_case: bool = False,
 ) -> popdyn.Resightings:
     """The settings are those of `popdyn.read_resightings`."""
-    if isinstance(path, popdyn.Resightings):
-        return path
     return popdyn.read_resightings(
         path,
         unmarked_seen=unmarked_seen,

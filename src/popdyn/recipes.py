@@ -8,10 +8,13 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 from pydantic import TypeAdapter, ValidationError
 
-from popdyn.data.folder import SIMULATED, is_simulated
+from popdyn.data.folder import HISTORIES, SIMULATED, FieldData, is_simulated, read_folder
+from popdyn.data.histories import Histories
 from popdyn.data.readers import read_histories
+from popdyn.data.resightings import Resightings
 from popdyn.errors import InputError, unknown
 from popdyn.hookspecs import Recipe
 from popdyn.model import Model
@@ -34,7 +37,8 @@ def build_model(
     """A registered model, or that of a `.toml` model file.
 
     Args:
-        data: a file or folder for the model's loader, or a DataFrame; by default the model's example.
+        data: a file or folder for the model's loader; a DataFrame of histories; or `Histories`,
+            `Resightings` or `FieldData` that have been read. By default the model's example.
         rates: formulas, numbers or `Rate`s in place of the model's own.
         settings: the model's and its loader's own; `popdyn list` shows them.
     """
@@ -74,12 +78,12 @@ def _assemble(
     known = settings_of(recipe, loader)
     for key in sorted(set(settings) - set(known)):
         raise unknown(f"setting of {name},", key, known)
-    source = (recipe.design or recipe.example) if data is None else loader
+    source = (recipe.design or recipe.example) if data is None else _reader(data, loader)
     if source is None:
         raise InputError(f"The model '{name}' has no example of its own; give it your data.")
     reading = keywords(source)
     for key in sorted(set(settings) - {*reading, *keywords(recipe.build)}):
-        use = "reading your own data, but none were" if data is None else "the example, but data were"
+        use = "reading a file, but none was" if key in keywords(loader) else "the example, but data were"
         raise InputError(f"The setting '{key}' is for {use} given.")
     loading, building = convert_settings(settings, source), convert_settings(settings, recipe.build)
     if data is None:
@@ -88,6 +92,9 @@ def _assemble(
         data, notes = source(Path(data), **loading), [SIMULATED] * is_simulated(Path(data))
     else:
         data, notes = source(data, **loading), []
+    wanted = next(iter(inspect.signature(recipe.build, eval_str=True).parameters.values())).annotation
+    if wanted in (FieldData, Resightings) and not isinstance(data, wanted):
+        raise InputError(f"The model '{name}' needs a path, or its data as {wanted.__name__}.")
     own = {key: as_rate(value, key) for key, value in rates.items()}
     if RATES in inspect.signature(recipe.build).parameters:
         model = recipe.build(data, variant, rates=own, **building)
@@ -96,6 +103,15 @@ def _assemble(
     # These three change nothing that was worked out from the data, so the model need not be made again.
     vars(model).update(name=name, variant=variant, notes=tuple(dict.fromkeys([*notes, *model.notes])))
     return model
+
+
+def _reader(data: Any, loader: Callable[..., Any]) -> Callable[..., Any]:
+    """What makes the user's data into what a model is built from."""
+    if isinstance(data, pd.DataFrame):
+        return loader if keywords(loader) else read_folder
+    if isinstance(data, Histories):
+        return lambda histories: FieldData({HISTORIES: histories}, source=histories.place())
+    return loader if isinstance(data, str | PathLike) else lambda read: read
 
 
 def is_model_file(name: str | PathLike[str]) -> bool:

@@ -51,7 +51,7 @@ def test_effects_and_gaussian_processes_have_the_priors_of_the_model_run_draw_by
 
 
 def test_what_the_data_do_not_inform_stands_out():
-    cycle = popdyn.LifeCycle({"a -> a": "phi", "b -> b": "idle"}, detection={"a": "p"})
+    cycle = popdyn.LifeCycle({"a -> a": "phi", "b -> b": "idle"}, detection={"a": "p"}, marking={"1 -> a": 1})
     fit = Model(cycle, {}, [histories(0)]).fit(seed=1, chains=2, draws=1000, cores=1, progress=False)
     shares = fit.overlap(seed=1).summary()["overlap"]
     assert shares["idle"] > 0.9 and shares[["phi", "p"]].max() < 0.15

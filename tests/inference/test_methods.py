@@ -84,7 +84,7 @@ def test_svi_is_labelled_leaves_no_parameters_and_starts_the_samplers(kestrel_fi
     for method, options in {"nuts": {"draws": 300}, "hmc": {"draws": 100, "warmup": 150}}.items():
         fit = kestrel_fit.model.fit(method, start=popdyn.load_fit(tmp_path), **options, **QUICK)
         assert ((fit.summary("s_ad", "N")["mean"] - exact["mean"]).abs() < 0.25 * exact["sd"]).all()
-    with pytest.raises(InputError, match="of another model.*immigration"):
+    with pytest.raises(InputError, match=r"of another model.*immigration"):
         popdyn.build_model("kestrel", variant="closed").fit(start=rough)
 
 
@@ -108,7 +108,7 @@ def test_the_last_survival_and_recapture_are_flagged_and_their_product_is_not(di
 
 def test_an_estimate_on_a_boundary_is_flagged_and_still_counted():
     data = popdyn.Histories(codes=np.array([[1, 1, 1], [1, 1, 0], [1, 0, 0]]), frequency=[10, 10, 20])
-    with pytest.warns(PopdynWarning, match="on a boundary.*: p"):
+    with pytest.warns(PopdynWarning, match=r"on a boundary.*: p"):
         fit = cjs(data).fit("mle", **QUICK)
     assert fit.summary()["mean"].tolist() == pytest.approx([0.5, 1], abs=1e-4)
     assert fit.summary().loc["phi", "sd"] == pytest.approx(np.sqrt(0.25 / 60), rel=1e-3) and fit.run["k"] == 2
@@ -121,7 +121,7 @@ def test_map_is_the_mode_of_a_beta_posterior():
 
 
 def test_mle_refuses_random_effects_and_methods_refuse_what_is_not_theirs(dipper):
-    with pytest.raises(InputError, match="in: phi. Use map or nuts"):
+    with pytest.raises(InputError, match=r"in: phi\. Use map or nuts"):
         cjs(dipper, phi="~ (1 | time)").fit("mle")
     for options, words in [
         ({"method": "nust"}, "Did you mean 'nuts'"),

@@ -82,6 +82,11 @@ def test_work_that_the_tracer_cannot_see_is_caught():
         assert Density(model).tape is None
 
 
+def test_diagnostics_of_very_long_chains():
+    rhat, ess = rhat_and_ess(np.random.default_rng(0).normal(size=(2, 300_000, 1)))
+    assert rhat == pytest.approx(1, abs=1e-4) and ess == pytest.approx(600_000, rel=0.03)
+
+
 def test_diagnostics_equal_arvizs():
     rng = np.random.default_rng(0)
     noise = rng.normal(size=(4, 501, 4))

@@ -54,7 +54,10 @@ def test_the_seal_has_fifteen_states_and_events():
 def test_a_lifelong_factor_takes_rates_at_its_levels():
     cycle = TWO_AGES.by("origin", ["wild", "captive"], born="wild")
     values = RATES | {"s(origin='captive')": 0.5}
-    np.testing.assert_allclose(cycle.projection_matrix(values), [[0.8 + 0.45, 0.45], [0, 0.5]])
+    # No captive young are born, but some may be released, so they keep a place in the census.
+    np.testing.assert_allclose(
+        cycle.projection_matrix(values), [[0, 0, 0], [0, 0.8 + 0.45, 0.45], [0.3, 0, 0.5]]
+    )
 
 
 @pytest.mark.parametrize(

@@ -156,5 +156,5 @@ def write_folder(
         else:
             item.write(path)
     if len(field_data.annual.columns):
-        annual = field_data.annual.convert_dtypes(convert_string=False)
+        annual = field_data.annual.convert_dtypes()
         write_csv(annual, folder / f"{ANNUAL}.csv", index=True)

@@ -35,8 +35,9 @@ def rhat_and_ess(draws: Array, superchains: int | None = None) -> tuple[Array, A
     varying = np.flatnonzero(varies(draws))
     total = 2 * half * len(draws)
     scores = ndtri((np.arange(2, 2 * total + 1) / 2 - 3 / 8) / (total + 1 / 4))
-    for batch in np.array_split(varying, 1 + len(varying) * total // _BATCH):
-        chains = np.moveaxis(draws[:, :, batch], 2, 0)
+    step = max(1, _BATCH // total)
+    for start in range(0, len(varying), step):
+        chains = np.moveaxis(draws[:, :, batch := varying[start : start + step]], 2, 0)
         split = np.concatenate([chains[..., :half], chains[..., -half:]], axis=1)
         bulk = _normal_scores(split, scores)
         folded = _normal_scores(np.abs(split - np.median(split, axis=(1, 2), keepdims=True)), scores)

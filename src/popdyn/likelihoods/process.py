@@ -224,7 +224,8 @@ class Process:
     ) -> NDArray[np.float64]:
         """The next (..., stage) sizes, by (..., flow) weights: whole animals, or without `rng` the mean."""
         source, fate = self._source.numpy(), np.array([flow.kind == "fate" for flow in self.flows])
-        after = {i: self.flows.index(flow.after) for i, flow in enumerate(self.flows) if flow.after}
+        flows: list[Any] = self.flows
+        after = {i: flows.index(flow.after) for i, flow in enumerate(flows) if flow.after in flows}
         moved = (
             sizes[..., source] * weights
             if rng is None

@@ -104,8 +104,8 @@ def methods(fit: Fit) -> str:
     if process:
         population = process.population
         flows = (
-            f"binomial survival and {population.births.replace('poisson', 'Poisson')} births, each stage's total taken as the lognormal "
-            "with their mean and variance"
+            f"binomial survival and {population.births.replace('poisson', 'Poisson')} births, each stage's "
+            "total taken as the lognormal with their mean and variance"
             if population.stochastic
             else "flows equal to their expectations"
         )

@@ -4,13 +4,14 @@ import json
 from pathlib import Path
 
 from popdyn.analysis.forecast import Forecast
+from popdyn.analysis.summary import summarise
 from popdyn.data.staging import staged
 from popdyn.data.writers import write_csv
 from popdyn.fit import FIT_FILE, Fit
 from popdyn.report.analyses import Analyses
 
 REPORT_FILE = "report.html"
-ANALYSES = ("contrasts.csv", "ltre.csv", "gof.csv", REPORT_FILE)
+ANALYSES = ("modes.csv", "contrasts.csv", "ltre.csv", "gof.csv", REPORT_FILE)
 FORECAST = ("forecast.csv", "forecast.png", "forecast.txt")
 
 
@@ -24,6 +25,12 @@ def write_results(fit: Fit, folder: Path) -> None:
         (stage / "run.json").write_text(json.dumps(fit.run, indent=2) + "\n")
     found = Analyses(fit)
     with staged(folder) as stage:
+        if fit.estimates is None:
+            modes = summarise(fit.draws, False, None, 0.9, mode=True)[["mode", "median", "lower", "upper"]]
+            write_csv(
+                modes.rename(columns={"lower": "lower_90", "upper": "upper_90"}).reset_index(),
+                stage / "modes.csv",
+            )
         if found.contrasts is not None and len(found.contrasts):
             write_csv(found.contrasts, stage / "contrasts.csv")
         if found.ltre is not None:

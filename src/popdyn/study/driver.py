@@ -44,8 +44,6 @@ def run_study(
     study, store = Study.read(Path(file)), Store(Path(out))
     scenarios, fingerprint = study.scenarios([only] if isinstance(only, str) else only), study.fingerprint()
     count = replicates or study.spec.replicates
-    if not overwrite:
-        store.check(fingerprint)
 
     def waiting() -> Iterator[Task]:
         for scenario in scenarios:
@@ -55,6 +53,8 @@ def run_study(
 
     total = len(scenarios) * count
     left = total if overwrite else sum(1 for _ in waiting())
+    if not overwrite:
+        store.check(fingerprint, adding=left > 0)
     if left:
         # The workers start up while the definition is checked.
         with open_workers(min(workers or available_cores(), left), scheduler) as run:

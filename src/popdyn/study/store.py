@@ -20,8 +20,8 @@ RESULTS, PROBLEMS, RANKS, PLOT = "results.csv", "problems.csv", "ranks.csv", "re
 class Store:
     folder: Path
 
-    def check(self, fingerprint: str) -> None:
-        """Refuse a folder that holds anything but this study."""
+    def check(self, fingerprint: str, adding: bool) -> None:
+        """Refuse a folder that holds anything but this study. Any version reads it, but only one adds."""
         advice = "Choose another folder, or add --overwrite to start again."
         if not (self.folder / MANIFEST).exists():
             for name in (REPLICATES, RESULTS):
@@ -36,7 +36,7 @@ class Store:
             same = saved["fingerprint"] == fingerprint
         except (ValueError, KeyError, TypeError):
             raise InputError(f"{self.folder / MANIFEST} is damaged. {advice}") from None
-        if written != (FORMAT, version("popdyn-bayes")):
+        if written[0] > FORMAT or (adding and written[1] != version("popdyn-bayes")):
             raise InputError(
                 f"{self.folder} was begun by popdyn {written[1]} (format {written[0]}), whose numbers may "
                 f"differ from this version's. {advice}"
@@ -55,7 +55,7 @@ class Store:
                 (self.folder / name).unlink(missing_ok=True)
 
     def begin(self, study: Study, fingerprint: str) -> None:
-        self.check(fingerprint)
+        self.check(fingerprint, adding=True)
         make_folder(self.folder)
         manifest = {
             "format": FORMAT,
