@@ -36,7 +36,7 @@ def by_popdyn(name, variant, method="nuts"):
 
 
 def by_numpyro(name, variant):
-    """A chain on each core, with as many draws in all as popdyn starts with. ESS leaves out the raw effects."""
+    """A chain a core, with as many draws in all as popdyn starts with. ESS leaves out the raw effects."""
     import numpyro
 
     cores = len(os.sched_getaffinity(0))

@@ -12,7 +12,7 @@ def ours(model):
     assert density.tape is not None
     gradient, point = density.gradient(), density.inputs[: density.size]
     seconds = seconds_per_call(lambda: gradient(point))
-    # The floor: a multiply-add for each term forwards and two backwards, at the speed of a dot product in cache.
+    # The floor: a multiply-add for each term forwards and two backwards, at the speed of BLAS in cache.
     vector = np.ones(4096)
     matrix = np.ones((8, len(vector)))
     floor = 3 * len(density.tape.left) * seconds_per_call(lambda: matrix @ vector, 0.5) / matrix.size

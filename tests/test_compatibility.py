@@ -1,7 +1,7 @@
 """What earlier releases offered and stored must go on working.
 
-After adding to the API, `python tests/test_compatibility.py` writes its list again. A line that goes, or changes
-by more than a new optional argument, breaks somebody's program. The other fixtures are never written again.
+After adding to the API, `python tests/test_compatibility.py` writes its list again. A line that goes, or
+changes by more than a new optional argument, breaks somebody's program. The other fixtures never change.
 """
 
 import inspect

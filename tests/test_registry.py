@@ -7,7 +7,10 @@ import popdyn
 from popdyn import InputError, PopdynWarning
 from popdyn.registry import Registry
 
-GOOD = "import popdyn\n@popdyn.hookimpl\ndef popdyn_life_cycles():\n    return {'owl': popdyn.LifeCycle({'a -> a': 's'})}"
+GOOD = """import popdyn
+@popdyn.hookimpl
+def popdyn_life_cycles():
+    return {'owl': popdyn.LifeCycle({'a -> a': 's'})}"""
 
 
 @pytest.fixture

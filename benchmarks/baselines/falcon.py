@@ -1,4 +1,4 @@
-"""The falcon's `cjs` written by hand: with Pyro's own enumeration, and with a forward algorithm in NumPyro."""
+"""The falcon's `cjs` written out: with Pyro's own enumeration, and with a forward algorithm in NumPyro."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""The seal's histories by a dense forward algorithm in JAX, with matrices written out by hand."""
+"""The seal's histories by a dense forward algorithm in JAX, with matrices written out."""
 
 import jax
 import jax.numpy as jnp
@@ -44,7 +44,7 @@ def emissions(r):
 
 
 def make_gradient(histories):
-    """A jitted function from the rates to the log likelihood and its gradient, and the number of histories."""
+    """A jitted function from the rates to the log likelihood and its gradient, and the histories' number."""
     table = np.column_stack([histories.covariates["tagloc"].cat.codes, histories.codes])
     table, counts = np.unique(table, axis=0, return_counts=True)
     place, codes = table[:, 0], table[:, 1:].astype(int)

@@ -208,7 +208,7 @@ def _draw(joint: Joint, given: Values, rng: np.random.Generator) -> Values:
 
     def run(sites: Mapping[str, torch.Tensor]) -> Values:
         with running_pyro(seed):
-            nodes = poutine.trace(poutine.condition(joint.sample_state, dict(sites))).get_trace().nodes
+            nodes: Any = poutine.trace(poutine.condition(joint.sample_state, dict(sites))).get_trace().nodes
         found = {name: site["value"].flatten().numpy() for name, site in nodes.items() if is_reported(site)}
         return found | {
             name: np.where(np.isnan(value), found.get(name, value), value) for name, value in given.items()

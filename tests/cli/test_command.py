@@ -14,7 +14,8 @@ def contents(folder):
 
 
 def test_help_does_not_import_torch():
-    code = "import sys, popdyn.cli\ntry: popdyn.cli.main(['fit', '--help'])\nfinally: assert 'torch' not in sys.modules"
+    code = "import sys, popdyn.cli\ntry: popdyn.cli.main(['fit', '--help'])\n"
+    code += "finally: assert 'torch' not in sys.modules"
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert done.returncode == 0 and "--variant" in done.stdout
 

@@ -29,7 +29,7 @@ needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")
 
 
 class OneDevice(TorchDispatchMode):
-    """Meta tensors have no values, so reading one fails. But they mix with the host's, which a GPU's do not."""
+    """Reading a meta tensor fails. But it mixes with the host's tensors, which a GPU's would not."""
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         tensors = [x for x in tree_leaves((args, kwargs)) if isinstance(x, torch.Tensor)]

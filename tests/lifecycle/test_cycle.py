@@ -104,7 +104,7 @@ def test_expressions_survive_being_written_out():
     def random_text(depth):
         if depth == 0:
             return rng.choice(["a", "b", "2", "0.5"])
-        return f"({random_text(depth - 1)} {rng.choice(['+', '-', '*', '/'])} {random_text(rng.integers(depth))})"
+        return f"({random_text(depth - 1)} {rng.choice(list('+-*/'))} {random_text(rng.integers(depth))})"
 
     for source in (f"a + {random_text(3)} ** 2" for _ in range(200)):
         try:

@@ -117,7 +117,7 @@ def test_bad_rates_are_refused(phi, message):
 
 
 def test_an_unknown_rate_gets_the_nearest_name_and_a_blank_covariate_its_year():
-    with pytest.raises(InputError, match="unknown rate 'phy'. Did you mean 'phi'"):
+    with pytest.raises(InputError, match=r"unknown rate 'phy'\. Did you mean 'phi'"):
         Model(CJS, {"phy": "~ time"}, [DATA])
     with pytest.raises(InputError, match="needs 'rain' for 2006, which is blank"):
         Model(CJS, {"p": "~ rain"}, [DATA], covariates=RAIN)

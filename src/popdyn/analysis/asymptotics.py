@@ -84,7 +84,7 @@ def asymptotics(
         tracked = projection_matrix(process.stages, process.flows, rates.weights(means) * counted)
         tracked = tracked[:, kept][:, :, kept]
     matrix = tracked.detach().numpy()
-    reducible = _reducibility(matrix.any(0), names)
+    reducible = _reducibility(np.asarray(matrix.any(0)), names)
     growth, stable, worth = _dominant(matrix, reducible)
     slopes = worth[:, :, None] * stable[:, None, :]
     to_rates = torch.autograd.grad(tracked, means, torch.from_numpy(slopes))[0].numpy()

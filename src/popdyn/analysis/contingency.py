@@ -20,7 +20,7 @@ def next_encounters(seen: NDArray[np.bool_], released: NDArray[np.bool_], freque
     following, old = np.where(again, np.roll(time, -1), width), np.roll(again, 1)
     animals = np.broadcast_to(frequency, len(seen))[row] * released[row, time]
     cell = (old * width + time) * (width + 1) + following
-    return np.bincount(cell, animals, 2 * width * (width + 1)).reshape(2, width, width + 1)
+    return np.bincount(cell, animals, 2 * width * (width + 1)).astype(float).reshape(2, width, width + 1)
 
 
 def tables(arrays: Array) -> dict[str, dict[int, Array]]:

@@ -76,9 +76,10 @@ def _histories(term: HistoriesTerm, context: Context) -> Iterator[Check]:
     made = [summarise(*term.replicate(state[i], context.rng)[1:], 1) for i in range(len(expected))]
     replicated, new_scores = (np.array(part) for part in zip(*made, strict=True))
     for k, name in enumerate(classes):
-        yield _freeman_tukey(name, *(x[..., k].sum(-2) for x in (observed, replicated, expected)), c_hat)
-    by_cohort = (x[..., 0].reshape(*x.shape[:-3], -1) for x in (observed, replicated, expected))
-    yield _freeman_tukey("by cohort", *by_cohort, c_hat)  # type: ignore[call-arg]
+        real, new, mean = (x[..., k].sum(-2) for x in (observed, replicated, expected))
+        yield _freeman_tukey(name, real, new, mean, c_hat)
+    real, new, mean = (x[..., 0].reshape(*x.shape[:-3], -1) for x in (observed, replicated, expected))
+    yield _freeman_tukey("by cohort", real, new, mean, c_hat)
     for k, name in enumerate(["transience", "trap_dependence"]):
         if not np.isnan(scores[k]):
             yield Check("", name, scores[k] / np.sqrt(c_hat), np.nan_to_num(new_scores[:, k]))

@@ -32,7 +32,7 @@ class Scenario:
 
     scale: Mapping[str, float] = field(default_factory=dict)
     set: Mapping[str, float] = field(default_factory=dict)
-    release: Mapping[str, float | Mapping[Any, float]] = field(default_factory=dict)
+    release: Mapping[str, Any] = field(default_factory=dict)
     immigration: bool = True
 
     def __post_init__(self) -> None:

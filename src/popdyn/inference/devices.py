@@ -114,7 +114,7 @@ def _traced(density: Density) -> GraphModule:
 
     inputs = density.potential.centre.clone(), torch.tensor(density.centring)
     graph: GraphModule = make_fx(log_density, _error_on_data_dependent_ops=False)(*inputs)
-    varying = set()
+    varying: set[torch.fx.Node] = set()
     for node in list(graph.graph.nodes):
         if node.op == "placeholder" or varying.intersection(node.all_input_nodes):
             varying.add(node)

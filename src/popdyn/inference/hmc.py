@@ -1,6 +1,7 @@
 """Many chains in lockstep: the method for final runs on a GPU."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,13 +17,8 @@ from popdyn.inference.starts import NUDGE, starting_points
 
 MOST_CHAINS = {"cpu": 16, "cuda": 256}
 WARMUP = 500
-PHASES = (
-    0.1,
-    0.15,
-    0.2,
-    0.3,
-    0.25,
-)  # shares of the warm-up; the coordinates and the mass change between them
+# Shares of the warm-up; the coordinates and the mass change between them.
+PHASES = (0.1, 0.15, 0.2, 0.3, 0.25)
 TARGET_ACCEPT = 0.8
 FIRST_DRAWS, MOST_DRAWS = 6_400, 51_200  # of all chains together
 LEAST_DRAWS = 100  # of each chain
@@ -68,7 +64,7 @@ def hmc(density: Density, options: Options, shortfall: Shortfall, start: Vector 
     accept, diverging, energy, lp, steps = np.stack(run.stats[: len(run.points)], -1)
     stats = {"acceptance_rate": accept, "diverging": diverging > 0, "energy": energy, "lp": lp}
     stats |= {"n_steps": steps.astype(int), "step_size": np.full_like(lp, run.tuning.step)}
-    info = {
+    info: dict[str, Any] = {
         "divergences": int(diverging.sum()),
         "gradients": run.gradients,
         "warmup": warmup,
@@ -92,7 +88,8 @@ class _Run:
 
     def _at(self, points: Vector) -> Position:
         self.gradients += len(points)
-        return Position(point := self.engine.tensor(points), *self.gradient(point))
+        point = self.engine.tensor(points)
+        return Position(point, *self.gradient(point))
 
     def _advance(self, iterations: int) -> Iterator[tuple[Outcome, int]]:
         for _ in range(iterations):

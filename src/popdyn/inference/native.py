@@ -22,7 +22,7 @@ _DIVERGED = 4
 
 
 def _view(address: int, size: int) -> Vector:
-    return np.frombuffer((ctypes.c_double * size).from_address(address))
+    return np.frombuffer(memoryview((ctypes.c_double * size).from_address(address)))
 
 
 def _compiled(callback: Any) -> Any:
@@ -57,7 +57,7 @@ def nutpie_model(
         compiled_logp_func=native_gradient() if density.tape else _eager(density.gradient(), errors),
         compiled_expand_func=_compiled(_EXPAND(expand)),
         initial_point_func=lambda _: start.copy(),
-        shared_data=dict(enumerate(arrays)),  # type: ignore[arg-type]
+        shared_data=dict(enumerate(arrays)),
         user_data=header,
         n_expanded=1,
         shape_info=(["unused"], None, [(1,)]),

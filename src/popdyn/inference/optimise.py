@@ -1,7 +1,5 @@
 """The posterior mode or the maximum likelihood, with a normal approximation around it."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from popdyn.inference.compile.tape import Vector
@@ -19,8 +17,6 @@ STEP = 1e-5  # of the Hessian's central differences
 FLAT = 1e-4
 SAME_TOP = 0.01  # in log density
 REACH = 25.0  # a probability this many logits out is still not 0 or 1 in float64
-
-Rows = Callable[[Vector], tuple[Vector, Vector]]
 
 
 class _Surface:
@@ -43,7 +39,7 @@ class _Surface:
     def tethered(self, place: Vector) -> tuple[float, Vector]:
         """Pulled gently inwards: far out every slope is zero, and a first long step could end there."""
         value, slope = self(place)
-        return value - 0.05 * place @ place, slope - 0.1 * place
+        return value - 0.05 * float(place @ place), slope - 0.1 * place
 
     def curvature(self, place: Vector) -> Vector:
         """Minus the Hessian."""

@@ -97,12 +97,12 @@ class Approximation:
         return pyro.sample("place", dist.Normal(torch.zeros_like(self.centre), 1.0).to_event(1).mask(False))
 
     def model(self) -> None:
-        with pyro.plate("particles", PARTICLES, device=self.centre.device):
+        with pyro.plate("particles", PARTICLES, device=str(self.centre.device)):
             points = self.centre + self.scales * self._place()
         pyro.factor("density", _Compiled.apply(points, self.density).sum())
 
     def guide(self) -> None:
-        with pyro.plate("particles", PARTICLES, device=self.centre.device):
+        with pyro.plate("particles", PARTICLES, device=str(self.centre.device)):
             self._guide()
 
     def train(self, update: Update) -> tuple[list[float], bool]:

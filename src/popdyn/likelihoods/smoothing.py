@@ -1,4 +1,4 @@
-"""The probability of each marked animal's hidden state, given its whole history, by forward and backward sums."""
+"""Each marked animal's hidden states, given its whole history, by forward and backward sums."""
 
 from collections.abc import Callable
 from typing import Any

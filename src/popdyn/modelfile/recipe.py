@@ -72,7 +72,7 @@ class _Declared:
             with self._at(f"rates.{name}"):
                 self.rates[name] = table.rate().over(self.rates.get(name, Rate()))
                 formula_of(name, self.rates[name])
-        self.settings = {}
+        self.settings: dict[str, dict[str, Any]] = {}
         with self._at("data.histories"):
             for histories in self.spec.data.histories:
                 given = histories.model_extra or {}

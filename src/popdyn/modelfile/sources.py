@@ -83,7 +83,7 @@ def _releases(design: DesignTable, occasions: range, cycle: LifeCycle) -> Histor
         own += [edge.target for edge in cycle.rows("detection")[key]]
         event, stage = (key, None) if key in events else ([*own, *events][0], key)
         kinds.append((events.index(event) + 1, stage, number))
-    rows = list(product(range(len(occasions) - 1), kinds, *design.groups.values()))
+    rows: list[Any] = list(product(range(len(occasions) - 1), kinds, *design.groups.values()))
     covariates = pd.DataFrame([row[2:] for row in rows], columns=list(design.groups))
     if any(stage for _, stage, _ in kinds):
         covariates["stage"] = [row[1][1] for row in rows]

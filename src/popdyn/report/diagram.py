@@ -110,8 +110,8 @@ def _outward(place: np.ndarray) -> int:
 
 
 def _arrow(axes: Axes, tint: str, line: str, **course: Any) -> None:
-    style = {"arrowstyle": "-|>", "mutation_scale": 11, "color": tint, "linestyle": line, "linewidth": 1}
-    axes.add_artist(FancyArrowPatch(**course, **style))
+    course |= {"arrowstyle": "-|>", "mutation_scale": 11, "color": tint, "linestyle": line, "linewidth": 1}
+    axes.add_artist(FancyArrowPatch(**course))
 
 
 def _label(axes: Axes, place: np.ndarray, name: str, tint: str) -> None:
@@ -140,7 +140,7 @@ def _box(axes: Axes, stage: str, place: np.ndarray, outside: bool) -> FancyBboxP
     return box
 
 
-def _frame(figure: Figure, axes: Axes, kinds: list[tuple[str, str, str]]) -> None:
+def _frame(figure: Figure, axes: Axes, kinds: list[tuple[str, str, Any]]) -> None:
     """Fit the figure to what was drawn, so that a unit is an inch."""
     left, bottom, right, top = axes.dataLim.padded(0.1).extents
     if len(kinds) > 1:

@@ -69,7 +69,7 @@ def quantity_panels(fit: Fit, name: str, summary: pd.DataFrame) -> list[Panel]:
 def _through_time(groups: dict[str, Any], times: list[Any], axes: Axes) -> None:
     x, centre = canvas.time_axis(axes, times), (len(groups) - 1) / 2
     lines = [
-        canvas.band(axes, x, *cells.T, series=i, nudge=0.1 * (i - centre))
+        canvas.band(axes, x, cells[:, 0], cells[:, 1], cells[:, 2], i, 0.1 * (i - centre))
         for i, cells in enumerate(groups.values())
     ]
     if _TITLES["lambda"] in groups:

@@ -82,7 +82,7 @@ def findings(fit: Fit, summary: pd.DataFrame, found: Analyses) -> list[str]:
 
 def typical_rates(fit: Fit, summary: pd.DataFrame) -> pd.DataFrame:
     """A line for each rate or group; for a rate with many values, their range."""
-    lines = {}
+    lines: dict[str, str] = {}
     for name in [*names_with_role(fit, "rate"), *names_with_role(fit, "abundance") * (not fit.joint.process)]:
         shown = f"mean_{name}" if f"mean_{name}" in fit.draws else name
         rows = rows_of(fit, summary, shown)

@@ -29,7 +29,8 @@ u: Any = np.uint64
 # Numpy's error model gives inf and nan where Python's raises; an exception would poison the sampler.
 _OPTIONS: dict[str, Any] = {"cache": True, "nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 kernel: Any = njit(**_OPTIONS)
-inlined: Any = njit(forceinline=True, _nrt=False, **_OPTIONS)
+_INLINE: dict[str, Any] = {"forceinline": True, "_nrt": False}
+inlined: Any = njit(**_OPTIONS, **_INLINE)
 
 
 def _cast(instruction: str, source: Any, target: Any) -> Any:
