@@ -6,12 +6,14 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from popdyn.data.counts import Productivity, Series
 from popdyn.data.histories import Histories
 from popdyn.data.levels import as_factor
 from popdyn.data.marray import MArray
+from popdyn.data.occasions import as_label
 from popdyn.data.readers import read_annual, read_histories
 from popdyn.data.writers import write_csv, write_histories
 from popdyn.errors import InputError, listing, unknown
@@ -91,7 +93,18 @@ def read_m_array(path: str | PathLike[str], name: str = "m_array") -> MArray:
     """A table with the columns `year` (of release), one for each later year, and `never`."""
     table = read_annual(Path(path), require=["never"])
     later = [column for column in table if column != "never" and str(column).casefold() != "released"]
+    if not any(isinstance(label, str) for label in table.index):
+        for column in (column for column in later if isinstance(as_label(column), str)):
+            raise InputError(f"{Path(path).name}: the column '{column}' is not a year. Remove it.")
+        later.sort(key=as_label)
     counts = table[[*later, "never"]]
+    possible = np.triu(np.ones(counts.shape, bool))
+    if (counts == 0).to_numpy().any():  # in a table without zeros, a blank is one
+        for row, column in np.argwhere(counts.isna() & possible)[:1]:
+            raise InputError(
+                f"{Path(path).name}, occasion {table.index[row]}, column '{counts.columns[column]}': "
+                "a blank is not a count. Write 0 for none."
+            )
     array = MArray(
         counts.fillna(dict.fromkeys(later, 0)), [table.index[0], *later], name=name, source=Path(path).name
     )

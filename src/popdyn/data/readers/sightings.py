@@ -158,7 +158,11 @@ def _from_records(sheet: Sheet, survey: str, occasions: Sequence[Label], keep_ca
     sheet.refuse(names.among({""}), animal, "does not name an animal.")
     sheet.refuse(counts == NOT_MARKED, count, "is not a number of sightings. Write 0, or remove the row.")
     if not occasions and isinstance(labels[0], str):
-        raise sheet.error("the surveys' order is not known. Give a table of the surveys, or set `occasions`.")
+        word = next(label for label in labels if isinstance(as_label(label), str))
+        raise sheet.error(
+            f"the survey '{word}' is not a number, so the surveys' order is not known. Give a table of the "
+            "surveys, or set `occasions`."
+        )
     occasions = list(occasions) or sorted(set(labels))
     position = {key(as_label(label)): i for i, label in enumerate(occasions)}
     time = np.array([position.get(key(as_label(label)), -1) for label in labels])
