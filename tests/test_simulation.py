@@ -1,9 +1,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import popdyn
+from unfitted import counted
 
 
 def truth_in(folder):
@@ -110,3 +111,24 @@ def test_real_data_are_never_overwritten(run, tmp_path):
         2,
         0,
     ]
+
+
+def test_a_given_mean_holds_whatever_the_slope():
+    rain = pd.DataFrame({"rain": [10.0, 12, 14, 0]}, index=range(1, 5))
+    design = popdyn.build_model("cjs", occasions=4).replace(covariates=rain).with_rates({"phi": "~ rain"})
+    truth = design.simulate({"mean_phi": 0.7, "beta_phi[rain]": 0.5}, seed=1).truth
+    np.testing.assert_allclose(
+        special.logit(truth[["phi[1]", "phi[2]"]]), special.logit(0.7) + np.array([-1, 0])
+    )
+    with pytest.raises(popdyn.InputError, match="cannot be as given"):
+        design.simulate({"mean_phi": 0.7, "beta_phi": [0.0, 0.5]})
+    with pytest.raises(popdyn.InputError, match="'sd_phi' cannot be as given"):
+        design.with_rates({"phi": popdyn.Rate("~ (1 | time)", sd=0.1)}).simulate({"sd_phi": 2})
+
+
+def test_immigrants_follow_their_given_number_from_the_first_year_and_in_fractions():
+    cycle = popdyn.LifeCycle({"a -> a": "s", "new -> a": "s"})
+    arriving = popdyn.Immigration("new", number="m", stochastic=False)
+    design = counted(cycle, {"s": 1}, popdyn.Population({"a": 10}, immigration=arriving), range(1000, 1300))
+    assert design.simulate({"m": 100}, seed=1).truth[["immigrants[1000]", "N[1000]"]].tolist() == [100, 110]
+    assert design.simulate({"m": 0.4}, seed=1).truth["N[1299]"] == pytest.approx(130, abs=30)

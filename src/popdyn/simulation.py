@@ -108,6 +108,8 @@ def simulate(model: Model, values: Mapping[str, Any] | Posterior | None, seed: i
     idle = _idle(joint, given)
     labels, table = flatten({name: values for name, values in draws.items() if name not in idle})
     series = pd.Series(table[0, 0], pd.Index(labels, name="parameter"), name="value")
+    # Where a rate is given along with the slopes of the animals' covariates, its intercept has no say.
+    series = series.drop([f"beta_{name}[Intercept]" for name in given], errors="ignore")
     return Simulation(series, draws, model, data)
 
 
@@ -118,7 +120,13 @@ def with_typical(model: Model, typical: Mapping[str, Any], values: Mapping[str, 
     kept = {}
     for key, value in typical.items():
         if key in joint.layouts and len(parts := joint.layouts[key].outputs) > 1:
-            key = f"mean_{key}" if f"beta_{key}" not in parts else ""
+            # Effects that add to a mean for each group leave no one mean to give.
+            one = f"beta_{key}" not in parts or not joint.layouts[key].fixed.groups
+            key = (
+                f"mean_{key}"
+                if one and f"beta_{key}[Intercept]" not in values and f"beta_{key}" not in values
+                else ""
+            )
         name = cells[key][0] if key in cells else key
         if name not in joint.outputs or follows(joint, name) or name in values or owner.get(name) in values:
             continue
@@ -196,9 +204,9 @@ def _idle(joint: Joint, given: Values) -> set[str]:
     return {
         part
         for name, layout in joint.layouts.items()
-        if name in given and not np.isnan(given[name][layout.free]).any() and not len(layout.cells.parent)
+        if name in given and not np.isnan(given[name][layout.free]).any()
         for part in layout.outputs
-        if part not in given
+        if part not in given and not (part == f"beta_{name}" and len(layout.cells.parent))
     }
 
 
@@ -210,24 +218,31 @@ def _draw(joint: Joint, given: Values, rng: np.random.Generator) -> Values:
         with running_pyro(seed):
             nodes: Any = poutine.trace(poutine.condition(joint.sample_state, dict(sites))).get_trace().nodes
         found = {name: site["value"].flatten().numpy() for name, site in nodes.items() if is_reported(site)}
-        return found | {
-            name: np.where(np.isnan(value), found.get(name, value), value) for name, value in given.items()
-        }
+        return found
 
-    first = {name: torch.tensor(value) for name, value in run({}).items() if name in given}
-    values = run(
-        {site: v for layout in joint.layouts.values() for site, v in layout.sites_for(first).items()}
-    )
+    def overlaid(found: Values) -> Values:
+        return found | {name: np.where(np.isnan(x), found.get(name, x), x) for name, x in given.items()}
+
+    first = {name: torch.tensor(value) for name, value in overlaid(run({})).items() if name in given}
+    found = run({site: v for layout in joint.layouts.values() for site, v in layout.sites_for(first).items()})
+    values = overlaid(found)
     for name, layout in joint.layouts.items():
+        for part in (part for part in layout.outputs if part in given and part != name):
+            if not np.allclose(values[part], found[part], rtol=1e-4, atol=1e-6, equal_nan=True):
+                raise InputError(
+                    f"'{part}' cannot be as given: the model fixes it, or the other values of '{name}' do."
+                )
         if name in given and layout.link.name == "multinomial":
             values[name] = _complete_shares(layout, values[name], given[name])
     values |= {name: values[target] for name, target in joint.ties.items()}
     if process := joint.process:  # initial sizes may be arithmetic on rates, which have just changed
         state = joint.state({name: value[None] for name, value in values.items()})[0]
+        chosen = given.get("abundance", values["abundance"] * np.nan).reshape(len(process.stages), -1)
         with running_pyro(seed + 1):
-            start = process.first_census(state).numpy()
-        chosen = given.get("abundance", values["abundance"] * np.nan).reshape(len(start), -1)
+            start, arrivals = process.first_census(state, chosen[:, 0], rng)
         values["abundance"] = np.where(np.isnan(chosen), start[:, None], chosen).ravel()
+        if process.entries:
+            values["immigrants"] = arrivals.repeat(len(process.occasions))  # the later ones are simulated
     return values
 
 

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import popdyn
-from planted import CJS, histories
+from planted import CJS
 from popdyn import Histories, InputError, Model, compare, model_average
 from unfitted import from_prior
 
@@ -99,7 +99,7 @@ def test_what_cannot_be_compared_is_refused(binomials, posteriors):
         [KNOWN_FATES.replace(frequency=[30, 10, 22, 19])],
         [KNOWN_FATES.replace(form="poisson")],
         [KNOWN_FATES, KNOWN_FATES.replace(name="again")],
-        [histories(0)],
+        [KNOWN_FATES.select(np.arange(3))],
     ]
     for data in changed:
         with pytest.raises(InputError, match="different data"):

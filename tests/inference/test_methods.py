@@ -131,3 +131,14 @@ def test_mle_refuses_random_effects_and_methods_refuse_what_is_not_theirs(dipper
     ]:
         with pytest.raises(InputError, match=words):
             cjs(dipper).fit(**options)
+
+
+@pytest.mark.filterwarnings("ignore::popdyn.PopdynWarning")
+def test_a_contrast_with_an_estimate_on_a_boundary_has_no_interval():
+    groups = pd.DataFrame({"site": ["a", "b", "b", "c", "c"]})
+    data = popdyn.Histories.from_strings(
+        ["11", "11", "10", "11", "10"], frequency=[4, 42, 8, 25, 25], covariates=groups
+    )
+    table = cjs(data, phi="~ site", p=1).fit("mle", **QUICK).contrast().set_index("levels")
+    np.testing.assert_allclose(table["median"], [0.16, 0.5, 0.34], atol=0.01)
+    assert table["lower"].isna().tolist() == table["p_direction"].isna().tolist() == [True, True, False]

@@ -232,3 +232,8 @@ def test_pyros_enumeration_equals_the_plan(seed):
     planned, enumerated = Density(model), Density(model.enumerated(), compile=False)
     point = world.rng.normal(size=planned.size)
     np.testing.assert_allclose(*(np.append(*d.gradient()(point)) for d in (planned, enumerated)), atol=1e-8)
+
+
+def test_a_marking_that_loses_animals_is_refused():
+    with pytest.raises(InputError, match="marking of event '1' does not sum to one"):
+        Model(CJS.replace(marking={"1 -> alive": "tau"}), {}, [Histories.from_strings(["110"])])

@@ -5,9 +5,12 @@ import pytest
 import torch
 from scipy import stats
 
+import popdyn
 from popdyn import Counts, Immigration, InputError, LifeCycle, Model, Population, Productivity, Rate, Ratio
+from popdyn.inference.density import Density
 from popdyn.inference.potential import running_pyro
 from popdyn.likelihoods.term import State
+from unfitted import counted, from_prior
 
 CYCLE = LifeCycle(
     {
@@ -119,3 +122,27 @@ def test_data_on_different_calendars_are_refused():
         model(None, [COUNTS, Counts({1: 5, 2: 6}, name="other")])
     with pytest.raises(InputError, match="unknown stage of the census 'young'"):
         model(None, [COUNTS.replace(stages="young")])
+
+
+@pytest.mark.parametrize(("births", "spread"), [("poisson", 0.8), ("binomial", 0.8 * 0.2)])
+def test_young_of_the_survivors_have_the_moments_of_a_random_sum(births, spread):
+    cycle = popdyn.LifeCycle({"young -> adult": 0, "adult -> adult": "s"}, offspring={"adult -> young": "f"})
+    population = popdyn.Population({"adult": 100}, census="post-breeding", births=births)
+    model, rng = counted(cycle, {"s": 0.5, "f": 0.8}, population, [2000, 2001]), np.random.default_rng(0)
+    drawn = Density(model).reported(rng.standard_normal((50_000, 2)))
+    fitted = drawn["abundance"][..., 1]
+    whole = model.joint.process.simulate(model.joint.state(drawn), rng).abundance[:, 1].numpy()
+    for sizes in (fitted, whole):
+        np.testing.assert_allclose(np.cov(sizes.T), [[50 * spread + 25 * 0.64, 20], [20, 25]], rtol=0.03)
+
+
+def test_immigrants_over_an_interval_arrive_at_its_end():
+    cycle = popdyn.LifeCycle({"a -> a": "s ** interval"})
+    arriving = popdyn.Immigration("a", number="m * interval")
+    population = popdyn.Population({"a": 0}, immigration=arriving, stochastic=False)
+    counts = popdyn.Counts({0.5: 0, 1: 5, 4: 35, 6: 55})
+    marked = popdyn.Histories.from_releases(1, [0.5, 1, 4, 6])
+    model = popdyn.Model(
+        cycle.replace(detection={"a": "p"}), {"s": 1, "m": 10}, [marked, counts], population=population
+    )
+    assert from_prior(model, 1)["N"].values.ravel().tolist() == [0, 5, 35, 55]

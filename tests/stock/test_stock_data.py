@@ -96,7 +96,7 @@ def test_the_ipm_reads_broods_by_age(shared):
         ({"moves": "A->Z"}, "'A->Z' is not a move"),
         ({"states": "A"}, "two or more"),
         ({"occasions": 1}, "occasions=1 is not valid"),
-        ({"pad_zeros": True}, "for reading your own data"),
+        ({"pad_zeros": True}, "for reading a file"),
     ],
 )
 def test_bad_settings_are_refused(settings, message):

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from popdyn.analysis.growth import VitalRates, chosen_stages, process_of
 from popdyn.analysis.posterior import Posterior
+from popdyn.analysis.summary import reservations
 from popdyn.analysis.tables import Tabular, chosen_years, quantiles
 from popdyn.errors import InputError, PopdynWarning
 from popdyn.lifecycle.flows import projection_matrix
@@ -115,7 +116,7 @@ def asymptotics(
         labelled(to_rates * means.detach().numpy() / growth[:, None], rate=rates.labels),
         labelled(slopes, **square),
         labelled(slopes * matrix / growth[:, None, None], **square),
-        tuple(notes),
+        (*notes, *reservations(posterior.run)),
     )
 
 

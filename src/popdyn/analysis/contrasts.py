@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from popdyn.analysis.draws import SAMPLE
+from popdyn.analysis.draws import SAMPLE, cell_labels
+from popdyn.analysis.estimates import BOUNDARY, UNIDENTIFIED
 from popdyn.analysis.posterior import Posterior
 from popdyn.analysis.summary import hdi
 from popdyn.errors import InputError, unknown
@@ -24,7 +25,16 @@ def _rates(posterior: Posterior) -> list[str]:
 def _means(posterior: Posterior, rate: str) -> xr.DataArray:
     if rate not in _rates(posterior):
         raise unknown("rate", rate, _rates(posterior))
-    return posterior.draws.get(f"mean_{rate}", posterior[rate])
+    means = posterior.draws.get(f"mean_{rate}", posterior[rate])
+    return means.where(~_flagged(posterior, means, UNIDENTIFIED))
+
+
+def _flagged(posterior: Posterior, means: xr.DataArray, flag: str) -> xr.DataArray:
+    """The cells that an optimiser has given this flag."""
+    cells = means.isel(chain=0, draw=0, drop=True)
+    flags = pd.Series(dtype=object) if posterior.estimates is None else posterior.estimates["flag"]
+    found = flags.reindex(cell_labels(str(means.name), means)) == flag
+    return cells.copy(data=found.to_numpy().reshape(cells.shape))
 
 
 def _factors(means: xr.DataArray) -> list[str]:
@@ -65,9 +75,15 @@ def contrast(posterior: Posterior, rate: str | None = None, factor: str | None =
         means = _means(posterior, name)
         factors = [axis for axis in _factors(means) if means.sizes[axis] <= MOST_LEVELS]
         for axis in [factor] if factor and (rate or factor in factors) else [] if factor else factors:
+            pairs = combinations(means[axis].values.tolist(), 2) if axis in means.dims else ()
+            # An estimate on a boundary does not vary in the draws, though it is far from certain.
+            pressed = _flagged(posterior, means, BOUNDARY)
+            blank = [f"{a} - {b}" for a, b in pairs if pressed.sel({axis: [a, b]}).any()]
             for levels, gap in differences(posterior, name, axis).items():
-                direction = max((gap > 0).mean(), (gap < 0).mean())
-                rows.append([name, axis, np.median(gap), *hdi(gap, 0.95), *hdi(gap, 0.85), direction, levels])
+                spread = np.array([*hdi(gap, 0.95), *hdi(gap, 0.85), max((gap > 0).mean(), (gap < 0).mean())])
+                rows.append(
+                    [name, axis, np.median(gap), *spread * (np.nan if levels in blank else 1), levels]
+                )
     if not rows and (rate or factor):
         raise InputError(
             f"There is nothing to contrast: {rate or 'no rate'} has {'no factors' if rate else repr(factor)}."

@@ -14,6 +14,7 @@ from popdyn.analysis.future import Future
 from popdyn.analysis.growth import VitalRates, chosen_stages, process_of
 from popdyn.analysis.posterior import Posterior
 from popdyn.analysis.scenario import Scenario, changed_rates, releases
+from popdyn.analysis.summary import reservations
 from popdyn.analysis.tables import Tabular, chosen_years, quantiles
 from popdyn.data.occasions import Label, as_label
 from popdyn.errors import InputError
@@ -129,7 +130,11 @@ def project(
         counted,
         float(threshold),
         int(seed),
-        (*_notes(process, counted, threshold, past[:, -1], demographic), *notes),
+        (
+            *_notes(process, counted, threshold, past[:, -1], demographic),
+            *notes,
+            *reservations(posterior.run),
+        ),
     )
 
 

@@ -56,7 +56,8 @@ class Future:
         self._span = f"{labels[0]} to {labels[-1]}" if in_a_row else listing(labels)
         self._columns = defaultdict(list)
         for column, name in enumerate(rates.names):
-            if (self._fitted[..., column] != self._fitted[:, :1, column]).any():
+            differs = (self._fitted[..., column] != self._fitted[:, :1, column]).any()
+            if differs or (name != INTERVAL and has_plain_year_effects(joint.layouts[name])):
                 self._columns[name].append(column)
 
     def _years_with(self, covariate: str, value: object) -> NDArray[np.intp]:
@@ -107,7 +108,8 @@ class Future:
                 values[..., column] = series[:, lag : lag + years]
             for early, late in self._twins(columns):
                 values[:, 0, early] = self._fitted[:, -1, late]
-        return values, self._notes(renewed)
+        left_out = [f"The first year is not repeated, as {listing(both_ends)} needs the year before."]
+        return values, self._notes(renewed) + left_out * (len(pool) < len(self._pool))
 
     def _twins(self, columns: list[int]) -> list[tuple[int, int]]:
         levels, shifts = self._rates.levels, self._rates.shifts

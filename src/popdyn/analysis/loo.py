@@ -13,6 +13,7 @@ from popdyn.analysis.batches import in_batches
 from popdyn.analysis.draws import SAMPLE
 from popdyn.analysis.observations import places
 from popdyn.analysis.posterior import Posterior
+from popdyn.analysis.summary import reservations
 from popdyn.analysis.tables import Tabular
 from popdyn.errors import InputError, PopdynWarning, listing
 from popdyn.inference.diagnostics import rhat_and_ess
@@ -86,8 +87,7 @@ def loo(fit: Posterior) -> Loo:
     terms = [term for term in fit.joint.terms if len(term.frequency)]
     table = pd.concat([_leave_out(term, state, chains) for term in terms], ignore_index=True)
     limit, notes = min(1 - 1 / np.log10(fit.size), 0.7), ["A higher elpd is better."]
-    if fit.run["method"] == "svi":
-        notes.append("This is approximate, as the fit is by SVI.")
+    notes += reservations(fit.run)
     if fit.joint.extra:
         notes.append("Data that the model's `extra` code observes are left out of the elpd.")
     if len(high := table[table["k_hat"] > limit]):

@@ -19,6 +19,7 @@ from torch import Tensor
 
 from popdyn.analysis.growth import VitalRates, matrix_at, process_of
 from popdyn.analysis.posterior import Posterior
+from popdyn.analysis.summary import reservations
 from popdyn.analysis.tables import Tabular, chosen_years, quantiles
 from popdyn.errors import InputError, listing
 from popdyn.lifecycle.expression import INTERVAL
@@ -201,7 +202,7 @@ def ltre(posterior: Posterior, years: Sequence[Any] | None = None, *, draws: int
         _labelled(torch.cat([slopes.get(row, blank) for row in rows], -1), by_row),
         _labelled(realised, {"time": times}),
         xr.DataArray(error, dims="draw"),
-        (*_notes(times, error), *growth.explain(rows)),
+        (*_notes(times, error), *growth.explain(rows), *reservations(posterior.run)),
     )
 
 

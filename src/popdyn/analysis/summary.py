@@ -110,6 +110,16 @@ def cautions(run: Mapping[str, Any]) -> list[str]:
     return found
 
 
+def reservations(run: Mapping[str, Any]) -> list[str]:
+    """What an analysis of this fit has to repeat, since it may be read apart from the fit."""
+    if "method" not in run:  # the true values of a simulation
+        return []
+    if run["method"] == "svi":
+        return ["This is approximate, as the fit is by SVI."]
+    known = " Any flagged estimate is taken as known here." * (run["method"] not in SAMPLERS)
+    return [f"Caution: {' '.join(found)}{known}"] if (found := cautions(run)) else []
+
+
 def verdict(run: Mapping[str, Any]) -> str:
     """One line on what kind of answer a fit is."""
     method = run["method"]

@@ -105,7 +105,8 @@ class HistoriesTerm(Term):
         marked, records = self.marked, self.marked.records
         weights, group = marked.weights(state), records.group[marked.cohort_row, None]
         size = np.bincount(marked.cohort, records.frequency * self._released)
-        start = gather(weights, torch.from_numpy(marked.cohort_starts())) * torch.from_numpy(size[:, None])
+        start = gather(weights, torch.from_numpy(marked.cohort_starts()))
+        start = start / start.sum(-1, keepdim=True) * torch.from_numpy(size[:, None])
         code, states = np.ogrid[1 : 1 + len(marked.chain.events), : marked.states]
         source, target, edge = (
             torch.from_numpy(marked.source),

@@ -10,6 +10,7 @@ from popdyn.data.histories import Histories
 from popdyn.errors import InputError, listing, unknown
 from popdyn.lifecycle.chain import Chain
 from popdyn.lifecycle.cycle import Edge
+from popdyn.lifecycle.rows import is_full
 from popdyn.likelihoods.groups import Groups
 from popdyn.likelihoods.plan import ONE, ZERO
 from popdyn.likelihoods.planner import Records
@@ -113,7 +114,18 @@ class Marked(Tables):
                     f"'{STAGE}' to the data, or marking={{'{name} -> STAGE': 1}} to the life cycle. "
                     f"Stages: {listing(stages)}."
                 )
+            self._check_marking(starts[-1], row)
         return kind, starts
+
+    def _check_marking(self, edges: list[Edge], row: int) -> None:
+        """An event's stages sum to one; or, if the first event is itself modelled, those of all events do."""
+        if not any(
+            is_full([e.weight for e in part]) for part in (edges, self.cycle.declared["marking"]) if part
+        ):
+            raise InputError(
+                f"{self.histories.place(row)}: the life cycle's marking of event '{edges[0].source}' does "
+                "not sum to one. Give the rest a stage of their own, such as transients."
+            )
 
     def weights(self, state: State) -> Tensor:
         """(..., weight)"""

@@ -19,7 +19,7 @@ from popdyn.lifecycle.cycle import LifeCycle
 from popdyn.lifecycle.expression import parse
 from popdyn.lifecycle.flows import Flow, census_flows, projection_matrix
 from popdyn.likelihoods.initial import InitialSizes
-from popdyn.likelihoods.integers import advance_integers, draw_poisson
+from popdyn.likelihoods.integers import Array, advance_integers, draw_poisson, draw_whole
 from popdyn.likelihoods.population import Population
 from popdyn.likelihoods.term import Setting, State
 from popdyn.likelihoods.weights import Weights
@@ -72,7 +72,7 @@ class Process:
             bool,
         )
         numbers = [parse(entry.number, f"Immigration into '{entry.into}'") for entry in self.entries]
-        self.numbers = Weights(numbers, times, *where, used=arrives[None].any(axis=2))
+        self.numbers = Weights(numbers, times, *where, used=arrives[None].any(axis=2), ending=True)
         self.requests = [*self.weights.requests, *self.numbers.requests, *self.initial.requests]
         self._arrives = torch.from_numpy(arrives)
 
@@ -95,6 +95,10 @@ class Process:
             [population.stochastic if e.stochastic is None else e.stochastic for e in self.entries],
             dtype=torch.bool,
         )
+        flows: list[Any] = self.flows
+        self._after = {i: flows.index(flow.after) for i, flow in enumerate(flows) if flow.after in flows}
+        self._parents = torch.tensor([self._after.get(i, i) for i in range(len(flows))], dtype=torch.long)
+        self._late = self._parents != torch.arange(len(flows))
         self._random: dict[str, Tensor] = {}
 
     def _check_stages(self) -> None:
@@ -158,10 +162,13 @@ class Process:
         }
         return values | ({"immigrants": state.immigrants.mT} if self.entries else {})
 
-    def first_census(self, state: State) -> Tensor:
-        """(stage,) sizes: fresh from their priors, with the state's first immigrants and the releases."""
-        assert state.immigrants is not None
-        return self.initial.sample(state) + self._added(state.immigrants)[0]
+    def first_census(self, state: State, known: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Fresh (stage,) sizes and (entry,) immigrants. `known` has the sizes that are given, or nan."""
+        expected = (self.numbers(state)[0] * self._arrives).numpy()
+        arrivals = np.where(self._poisson, draw_poisson(expected, rng), expected)
+        room = (known - self.releases[0].numpy())[self._into.numpy()].clip(0)
+        arrivals[0] = np.where(np.isnan(room) | ~self._arrives[0].numpy(), arrivals[0], room)
+        return (self.initial.sample(state) + self._added(torch.from_numpy(arrivals))[0]).numpy(), arrivals[0]
 
     def matrices(self, state: State) -> Tensor:
         """(..., interval, to, from) projection matrices."""
@@ -183,14 +190,28 @@ class Process:
         expected = self.numbers(state)[0] * self._arrives
         immigrants = noise("population.immigrants", expected, expected * self._poisson)
         added, weights = self._added(immigrants), self.weights(state)[0]
-        variances = weights * (1 - weights * self.binomial) * self.population.stochastic
+        chances = weights
+        if self._after and self.population.births == "binomial":
+            chances = weights / torch.where(self._late, weights[:, self._parents].clamp(min=1e-100), 1.0)
+        variances = weights * (1 - chances * self.binomial) * self.population.stochastic
         sizes = [initial + added[0]]
         for time, moments in enumerate(torch.stack([weights, variances], 1), 1):
-            mean, variance = added.new_zeros(2, len(self.stages)).index_add(
-                1, self._target, moments * sizes[-1][self._source]
-            )
-            sizes.append(noise(f"population.{self.occasions[time]}", mean, variance) + added[time])
+            site = f"population.{self.occasions[time]}"
+            sizes.append(self._next_census(site, moments * sizes[-1][self._source], noise) + added[time])
         return State(state.rates, torch.stack(sizes), immigrants)
+
+    def _next_census(self, site: str, moments: Tensor, noise: Noise) -> Tensor:
+        """From the flows' (mean and variance, flow). Young that follow survival are born to the survivors."""
+
+        def totals(flows: Tensor) -> Tensor:
+            return flows.new_zeros(2, len(self.stages)).index_add(1, self._target, flows)
+
+        if not (self._after and self.population.stochastic):
+            return noise(site, *totals(moments))
+        mean, variance = totals(moments * ~self._late)
+        survivors = noise(site, mean, variance)
+        luck = (survivors / torch.where(mean > 0, mean, 1.0))[self._target[self._parents]]
+        return survivors + noise(f"{site}.young", *totals(moments * self._late * luck))
 
     def simulate(self, state: State, rng: np.random.Generator, keep_immigrants: bool = False) -> State:
         """A new course from the state's first census, in whole animals if the population is stochastic."""
@@ -202,7 +223,7 @@ class Process:
         added, weights = self._added(immigrants).numpy(), self.weights(state)[..., 0, :, :].numpy()
         sizes = [state.abundance[..., 0, :].numpy()]
         if self.population.stochastic:
-            sizes, added = [np.round(sizes[0])], np.round(added)
+            sizes, added = [np.round(sizes[0])], draw_whole(added, rng) if (added % 1).any() else added
         for time in range(1, len(self.occasions)):
             step = self.advance(
                 sizes[-1], weights[..., time - 1, :], rng if self.population.stochastic else None
@@ -224,11 +245,9 @@ class Process:
     ) -> NDArray[np.float64]:
         """The next (..., stage) sizes, by (..., flow) weights: whole animals, or without `rng` the mean."""
         source, fate = self._source.numpy(), np.array([flow.kind == "fate" for flow in self.flows])
-        flows: list[Any] = self.flows
-        after = {i: flows.index(flow.after) for i, flow in enumerate(flows) if flow.after in flows}
         moved = (
             sizes[..., source] * weights
             if rng is None
-            else advance_integers(sizes, weights, source, fate, self.binomial.numpy(), rng, after)
+            else advance_integers(sizes, weights, source, fate, self.binomial.numpy(), rng, self._after)
         )
         return np.asarray(moved @ np.eye(len(self.stages))[self._target.numpy()])

@@ -22,6 +22,7 @@ class Weights:
         animals: covariates, each (group, 1) or (group, time), or one level for all.
         used: (group, time): where the values matter. Elsewhere they are arbitrary.
         user: who asks, for messages.
+        ending: `interval` is the one that ends at each time, and not the one that starts there.
     """
 
     def __init__(
@@ -32,10 +33,11 @@ class Weights:
         user: str,
         animals: Mapping[str, Any],
         used: NDArray[np.bool_] | None = None,
+        ending: bool = False,
     ) -> None:
         self.expressions, self.times = tuple(expressions), times
         self.used = np.ones((1, len(times)), bool) if used is None else used
-        self._intervals = torch.from_numpy(np.append(covariates.intervals, 1.0)[times, None])
+        self._intervals = torch.from_numpy(np.append(covariates.intervals, 1.0)[times - ending, None])
         self._requests = {
             ref: Request(ref, animals, times + ref.shift, self.used, user)
             for ref in refs(*expressions)

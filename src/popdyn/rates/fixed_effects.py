@@ -126,6 +126,8 @@ class FixedEffects:
                 beta[: self._mean.size] + self._centre @ slopes,
                 slopes * self._scale,
             )
+            if means is not None and len(means) == 1 and self._has_intercept:
+                mean = self.link(means) - self._group_design @ slopes
         elif means is None:
             return {}
         elif self.effects and len(means) > 1:

@@ -68,7 +68,7 @@ def findings(fit: Fit, summary: pd.DataFrame, found: Analyses) -> list[str]:
             else f"It is unclear what made growth vary: {driver} contributed most, but its 90% interval "
             "includes zero."
         )
-    if found.contrasts is not None and len(table := found.contrasts):
+    if found.contrasts is not None and len(table := found.contrasts.dropna(subset="lower")):
         clear = table[table["lower"] * table["upper"] > 0].sort_values("p_direction", ascending=False)
         for _, row in clear.head(MOST_CONTRASTS).iterrows():
             lines.append(f"{row['rate']} differs by {row['factor']}: {row['levels']} is {_estimate(row)}.")

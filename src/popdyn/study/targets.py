@@ -1,5 +1,6 @@
 """A fit's estimates, set beside the values that its data came from."""
 
+import re
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
@@ -48,6 +49,16 @@ def _pairs(truth: Collection[str], fitted: Collection[str]) -> Iterator[tuple[st
             yield label, name, label
 
 
+def _with_one_structure(true: pd.Series, parts: xr.DataArray) -> tuple[pd.Series, xr.DataArray]:
+    """Truth and fit may each take another stage for the reference, so only the sum can be compared."""
+
+    def row(label: str) -> str:
+        return "structure" if re.match(r"structure|p[A-Z]", label) else label
+
+    table = parts.to_pandas().T.groupby(row, sort=False).sum().rename_axis("parameter")
+    return true.groupby(row, sort=False).sum(), xr.DataArray(table.T)
+
+
 def estimates(fit: Fit, simulation: Simulation, spec: StudyFile) -> dict[str, dict[str, float]]:
     """For each target: its truth, estimate and interval, and the truth's rank among thinned draws."""
     truth, draws = simulation.truth, dict(fit.draws)
@@ -56,6 +67,14 @@ def estimates(fit: Fit, simulation: Simulation, spec: StudyFile) -> dict[str, di
     pooled = dict(zip(labels, values.reshape(-1, len(labels)).T, strict=True))
     if any(_name(target) == LTRE for target in spec.targets):
         true, parts = simulation.ltre(), fit.ltre(draws=LTRE_DRAWS).contributions
+        process = fit.joint.process
+        classed = (
+            {stage for stages in process.population.classes.values() for stage in stages}
+            if process
+            else set()
+        )
+        if not (process and classed and classed < set(process.stages)):
+            true, parts = _with_one_structure(true, parts)
         # What has no row does not vary, and contributes nothing.
         rows = list(dict.fromkeys([*true.index, *parts["parameter"].values.tolist()]))
         parts = parts.reindex(parameter=rows, fill_value=0.0).expand_dims("chain")
