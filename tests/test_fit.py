@@ -143,3 +143,15 @@ def test_each_kind_of_failure_is_explained():
     ]:
         (message,) = cautions(good | change)
         assert words in message
+
+
+def test_broods_of_a_rate_that_the_life_cycle_lacks_are_a_warning():
+    model = popdyn.build_model("kestrel")
+    with pytest.warns(PopdynWarning, match="Did you mean 'fecundity'"):
+        model.replace(data=[*model.data[:3], model.data[3].replace(rate="fecundty")])
+
+
+def test_a_fit_replaces_no_file_of_the_users(run, tmp_path):
+    (tmp_path / "forecast.csv").write_text("mine")
+    status, _, error = run("fit", "cjs", "--out", tmp_path)
+    assert status == 2 and "forecast.csv" in error and (tmp_path / "forecast.csv").read_text() == "mine"

@@ -23,8 +23,9 @@ def listing(names: Iterable[object]) -> str:
 
 def unknown(kind: str, name: object, known: Iterable[object], place: str = "") -> InputError:
     """The error for a name that is not among `known`, with the nearest one that is."""
-    options = {str(option).lower(): str(option) for option in known}
+    names = list(dict.fromkeys(map(str, known)))
+    options = {option.lower(): option for option in reversed(names)}
     message = f"{place + ': ' if place else ''}unknown {kind} '{name}'."
     if close := get_close_matches(str(name).lower(), options, n=1, cutoff=0.5):
         message += f" Did you mean '{options[close[0]]}'?"
-    return InputError(message + (f" Known: {listing(options.values())}." if options else " There are none."))
+    return InputError(message + (f" Known: {listing(names)}." if options else " There are none."))

@@ -64,6 +64,8 @@ class Model:
     def __post_init__(self) -> None:
         if not isinstance(self.cycle, LifeCycle):
             raise InputError(f"A model starts with a LifeCycle, not {type(self.cycle).__name__}.")
+        if not isinstance(self.rates, Mapping):
+            raise InputError("A model's second argument is its rates, by name. Give the data as data=[...].")
         data = tuple(self.data) if isinstance(self.data, list | tuple) else (self.data,)
         rates = {name: as_rate(value, name) for name, value in self.rates.items()}
         variables = {

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import popdyn
 from popdyn.data.readers import read_histories
 from popdyn.errors import InputError
 
@@ -168,3 +169,43 @@ def test_real_tables(shared):
     assert hoopoe.covariates["stage"].tolist() == table["stage"].tolist()
     from_table = read_histories(shared / "data/dipper/dipper.csv")
     assert from_table.m_array().equals(read_histories(shared / "data/inp/dipper.inp").m_array())
+
+
+def table(headers, *rows):
+    return pd.DataFrame(rows, columns=headers.split())
+
+
+@pytest.mark.parametrize(
+    ("headers", "labels", "intervals"),
+    [
+        ("1985/86 1982/83 1981/82", ("1981/82", "1982/83", "1985/86"), [1, 3]),
+        ("2002-05 2001-06 2001-05", ("2001-05", "2001-06", "2002-05"), [1, 1]),
+        ("200201 200112 200111", ("2001-11", "2001-12", "2002-01"), [1, 1]),
+        ("19830501 19820501 19810501", ("1981-05-01", "1982-05-01", "1983-05-01"), [1, 1]),
+        ("14/05/2003 01/06/2002 20/05/2002", ("20/05/2002", "01/06/2002", "14/05/2003"), [1, 1]),
+    ],
+)
+def test_seasons_months_and_dates_are_put_in_order(headers, labels, intervals):
+    histories = read_histories(table(headers, [0, 1, 1], [1, 0, 1]))
+    assert histories.occasions == labels and histories.codes.tolist() == [[1, 1, 0], [1, 0, 1]]
+    assert "spaced" in " ".join(histories.notes)
+    assert popdyn.build_model("cjs", histories).joint.setting.covariates.intervals.tolist() == intervals
+
+
+def test_a_tally_of_captures_is_not_taken_for_a_frequency():
+    birds = pd.DataFrame({"ch": ["110", "100", "111", "010", "011"], "n": [2, 1, 3, 1, 2]})
+    with pytest.raises(InputError, match="'n' follows each row's number of captures"):
+        read_histories(birds)
+    assert [read_histories(birds, frequency_column=name).animals for name in ("n", "")] == [9, 5]
+
+
+def test_a_death_in_another_column_is_not_a_live_sighting():
+    records = table("ring year status", ["a", 2001, "alive"], ["a", 2002, "Dead"], ["b", 2002, "alive"])
+    with pytest.raises(InputError, match="Set `event_column` to status"):
+        read_histories(records)
+    assert "dead" in read_histories(records, event_column="status").events
+
+
+def test_an_occasion_without_any_sighting_gets_a_note():
+    histories = read_histories(pd.DataFrame({"ch": ["1010", "1001"], "freq": [30, 20]}))
+    assert "No animal was seen on occasion 2" in histories.notes[-1]

@@ -142,3 +142,10 @@ def test_a_contrast_with_an_estimate_on_a_boundary_has_no_interval():
     table = cjs(data, phi="~ site", p=1).fit("mle", **QUICK).contrast().set_index("levels")
     np.testing.assert_allclose(table["median"], [0.16, 0.5, 0.34], atol=0.01)
     assert table["lower"].isna().tolist() == table["p_direction"].isna().tolist() == [True, True, False]
+
+
+@pytest.mark.parametrize("days", [30, 365])
+def test_intervals_in_days_give_daily_survival(dipper, days):
+    fit = cjs(dipper.replace(intervals=[days] * 6)).fit("mle", **QUICK)
+    assert fit.summary().loc["phi", "mean"] ** days == pytest.approx(0.5602430, abs=1e-4)
+    assert not fit.cautions

@@ -25,7 +25,8 @@ def estimate_table(optimum: Optimum, labelled: Callable[[Vector], Draws]) -> pd.
     """By label: the `estimate`, its `se` by the delta method, and a `flag` where there can be none.
 
     A quantity that moves along a flat direction is not identifiable. One that hardly moves at all, and only
-    that way, has been pressed against a bound by its link.
+    that way, has been pressed against a bound by its link. A ridge can end on a bound, where it no longer
+    looks flat; but then the quantity differs between equally high tops.
     """
     directions = np.hstack([optimum.root, optimum.flat]).T
     steps = _STEP / np.maximum(1, np.abs(directions).max(axis=1, keepdims=True))
@@ -35,8 +36,15 @@ def estimate_table(optimum: Optimum, labelled: Callable[[Vector], Draws]) -> pd.
     with np.errstate(invalid="ignore"):
         firm, flat = np.split((ahead - behind) / (2 * steps), [optimum.root.shape[1]])
     se, drift = np.linalg.norm(firm, axis=0), np.linalg.norm(flat, axis=0)
-    pressed = (np.hypot(se, drift) < 1e-3 * np.maximum(np.abs(estimate), 1)) & (drift > 0.1 * se)
-    flag = np.select([pressed, drift > 0.05 * se], [BOUNDARY, UNIDENTIFIED], "")
+    anywhere = np.random.default_rng(0).uniform(-0.5, 0.5, (2, len(optimum.point)))
+    one, other, *equals = flatten(labelled(np.vstack([anywhere, optimum.equals])[None]))[1][0]
+    size, moves = np.maximum(np.abs(estimate), 1), np.hypot(se, drift)
+    with np.errstate(invalid="ignore"):
+        free = np.abs(one - other) > 1e-9 * np.abs(one)
+        gap = np.abs(np.array([estimate, *equals]) - estimate).max(axis=0)
+    pressed = ((moves < 1e-3 * size) & (drift > 0.1 * se)) | (free & (moves < 1e-7 * size))
+    ambiguous = gap > np.maximum(0.3 * se, 0.003 * size)
+    flag = np.select([ambiguous, pressed, drift > 0.05 * se], [UNIDENTIFIED, BOUNDARY, UNIDENTIFIED], "")
     columns = {"estimate": estimate, "se": np.where(flag == "", se, np.nan), "flag": flag.astype(object)}
     return pd.DataFrame(columns, pd.Index(labels, name="parameter"))
 

@@ -144,7 +144,7 @@ def _series(term: SeriesTerm, context: Context) -> Iterator[Check]:
         yearly = (x @ member / member.sum(axis=0) for x in (observed, replicated))
         yield Check("", "turning_points", *map(measure.turning_points, yearly))
     if isinstance(term.data, Counts) and process and process.population.stochastic:
-        replicated = term.replicate(process.simulate(state, rng, keep_immigrants=True), rng).numpy()
+        replicated = term.replicate(process.simulate(state, rng, as_fitted=True), rng).numpy()
         expected = term.expected(process.expected_course(state)).numpy()
         yield _freeman_tukey("new population", observed, replicated, expected, c_hat)
 

@@ -94,7 +94,7 @@ def cautions(run: Mapping[str, Any]) -> list[str]:
     if run.get("max_rhat", 1) > MAX_RHAT:
         found.append(
             f"The chains have not converged: they disagree on {run['max_rhat_of']} (R-hat "
-            f"{run['max_rhat']:.3f}; it should be at most {MAX_RHAT}). Run more draws, or simplify what the "
+            f"{run['max_rhat']:.4f}; it should be at most {MAX_RHAT}). Run more draws, or simplify what the "
             "data cannot support."
         )
     if run.get("min_ess", MIN_ESS) < MIN_ESS:

@@ -69,7 +69,7 @@ def check(
             print(f"  {name}: {', '.join(f'{level} ({count:,})' for level, count in sizes.items())}")
         if numeric := _covariates(histories):
             print(f"  covariates: {', '.join(numeric)}")
-        if len(histories.occasions) <= WIDEST_M_ARRAY:
+        if 1 < len(histories.occasions) <= WIDEST_M_ARRAY:
             print(f"\nReleases, and the occasion of the next encounter\n{histories.m_array().to_string()}")
 
 

@@ -38,8 +38,10 @@ def fit(
         raise InputError(f"{out} holds a fit already. Choose another folder, or add --overwrite.")
 
     from popdyn.fit import load_fit
-    from popdyn.report.results import write_results
+    from popdyn.report.results import check_folder, write_results
 
+    if not overwrite:
+        check_folder(out)
     built = model_from(model, data, variant, rate, settings)
     earlier, is_new = load_fit(start) if start else None, not out.exists()
     make_folder(out)  # find out now, and not after the fit, that it cannot be written

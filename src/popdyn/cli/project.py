@@ -48,7 +48,7 @@ def project(
         scenarios=scenarios,
         threshold=threshold,
         stages=_listed(stages),
-        like=_listed(like),
+        like=_listed(like and re.sub(r"^(\d{4})[-:](\d{4})$", r"\1,\2", like)),
         covariates=pairs(covariate, "--covariate"),
         environmental=environmental,
         demographic=demographic,

@@ -43,6 +43,10 @@ class FieldData:
                 values = self.annual[column].rename(name)
                 values.attrs = {"source": self.source}
                 return values
+        if name == HISTORIES:
+            raise InputError(
+                f"{self.source}: the model needs '{name}'. Name the file {name}.csv, or give the file itself."
+            )
         found = listing([*self.marked, *self.annual]) or "nothing"
         raise InputError(
             f"{self.source}: the model needs '{name}', as a file or a column of {ANNUAL}.csv. Found: {found}."

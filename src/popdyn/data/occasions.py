@@ -1,5 +1,6 @@
 """The labels of occasions: years or other numbers where possible, else the user's own text."""
 
+import re
 from collections import Counter
 from collections.abc import Iterable
 from itertools import pairwise, product
@@ -25,6 +26,13 @@ def as_label(value: Any) -> Label:
     return int(number) if number.is_integer() else number
 
 
+def season_starts(labels: Iterable[Any]) -> list[int] | None:
+    """The first years of labels such as "2008/09" or "2008-2009", if all are of that kind."""
+    matches = [re.fullmatch(r"(\d{4})\s*[-/–]\s*(\d\d|\d{4})", str(label)) for label in labels]
+    years = [int(m[1]) for m in matches if m and str(int(m[1]) + 1).endswith(m[2])]
+    return years if len(years) == len(matches) else None
+
+
 def as_occasions(values: Iterable[Any], place: str) -> tuple[Label, ...]:
     """Labels that are distinct and, if numbers, increasing."""
     labels = tuple(as_label(value) for value in values)
@@ -35,8 +43,8 @@ def as_occasions(values: Iterable[Any], place: str) -> tuple[Label, ...]:
     for label, times in Counter(labels).items():
         if times > 1:
             raise InputError(f"{place}: occasion {label} appears {times} times.")
-    for earlier, later in pairwise(labels):
-        if not isinstance(later, str) and later < float(earlier):
+    for (start, earlier), (end, later) in pairwise(zip(season_starts(labels) or labels, labels, strict=True)):
+        if not isinstance(end, str) and end < float(start):
             raise InputError(f"{place}: occasion {later} comes after {earlier}; put them in order.")
     return labels
 

@@ -80,9 +80,10 @@ def optimise(density: Density, options: Options, _: Shortfall, start: Vector | N
         )
     optimum = Optimum(
         surface.centre + surface.unit * place,
-        surface(place)[0],
+        value := surface(place)[0],
         surface.unit[:, None] * root,
         surface.unit[:, None] * directions[:, ~firm],
+        surface.centre + surface.unit * np.array(tops)[heights > value - SAME_TOP / 100],
     )
     info = {"gradients": surface.gradients, "starts_at_maximum": reached, "cautions": cautions}
     return Result((surface.centre + surface.unit * places.clip(-limit, limit))[None], {}, info, optimum)

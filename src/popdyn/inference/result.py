@@ -59,12 +59,14 @@ class Optimum:
     Attributes:
         root: (coordinate, direction), whose product with its transpose is the covariance.
         flat: (coordinate, direction), along which the density does not change.
+        equals: (point, coordinate): where other climbs ended just as high.
     """
 
     point: NDArray[np.float64]
     value: float
     root: NDArray[np.float64]
     flat: NDArray[np.float64]
+    equals: NDArray[np.float64]
 
 
 @dataclass(frozen=True, eq=False)

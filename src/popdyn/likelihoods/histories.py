@@ -9,7 +9,7 @@ from torch import Tensor
 
 from popdyn.data.histories import NO_SURVEY, Histories
 from popdyn.data.marray import MArray
-from popdyn.errors import InputError
+from popdyn.errors import InputError, listing
 from popdyn.likelihoods.marked import Marked
 from popdyn.likelihoods.planner import ImpossibleError, make_plan
 from popdyn.likelihoods.term import Setting, State, Term
@@ -42,8 +42,15 @@ class HistoriesTerm(Term):
             )
             raise InputError(
                 f"{marked.animals.place(error.row, time)}: {cause} is impossible with this life cycle "
-                "and its fixed rates."
+                "and its fixed rates." + self._dead_ends()
             ) from None
+
+    def _dead_ends(self) -> str:
+        """A mistyped stage is one that is never seen or left."""
+        cycle = self.marked.cycle
+        leaving, seen = cycle.rows("transitions"), cycle.rows("detection")
+        ends = [s for s in cycle.stages if not (leaving[s] or seen[s] or s in cycle.outside)]
+        return f" Check the stage {listing(ends)}, which is never seen or left." * bool(ends)
 
     def log_likelihood(self, state: State) -> Tensor:
         return self.plan.log_likelihood(self.marked.weights(state)) / self.histories.c_hat

@@ -3,6 +3,7 @@
 import warnings
 from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,10 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from popdyn.data.counts import Counts
+from popdyn.data.counts import Counts, Productivity
 from popdyn.errors import InputError, PopdynWarning, listing, unknown
 from popdyn.lifecycle.cycle import LifeCycle
-from popdyn.lifecycle.expression import INTERVAL, Ref, refs
+from popdyn.lifecycle.expression import INTERVAL, Ref, parse, refs
 from popdyn.lifecycle.flows import census_flows
 from popdyn.lifecycle.rows import SHARE
 from popdyn.likelihoods.kinds import marked_animals, term_for
@@ -68,11 +69,12 @@ class Joint:
         ]
         self._carried = CarriedValues(carried, labels) if carried and labels else None
         self._check_cycles()
+        self._check_productivity()
         rng = np.random.default_rng(0)
         generic = self._tied({name: layout.generic(rng) for name, layout in self.layouts.items()})
         self.generic = self.process.prepare(generic) if self.process else generic
         for term in self.terms:
-            term.prepare(self.generic)
+            term.prepare(replace(self.generic, longest=1.0))
         self.outputs = self._outputs()
 
     @property
@@ -185,6 +187,22 @@ class Joint:
                 PopdynWarning,
                 stacklevel=2,
             )
+
+    def _check_productivity(self) -> None:
+        """A mistyped rate would be a new one, and the broods would then tell the population nothing."""
+        known = [self.ties.get(name, name) for cycle in self._cycles for name in cycle.rates]
+        for term in self.terms if self.process and not self.extra else ():
+            if isinstance(term.data, Productivity):
+                names = [ref.name for ref in refs(parse(term.data.rate, term.data.place()))]
+                if names and not {self.ties.get(name, name) for name in names} & set(known):
+                    doubt = unknown(
+                        "rate of the life cycle", names[0], dict.fromkeys(known), term.data.place()
+                    )
+                    warnings.warn(
+                        f"{doubt} As it is, these data do not inform the population's births.",
+                        PopdynWarning,
+                        stacklevel=2,
+                    )
 
     def _outputs(self) -> dict[str, Output]:
         parts = [layout.outputs for layout in self.layouts.values()]

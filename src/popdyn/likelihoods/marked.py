@@ -83,6 +83,10 @@ class Marked(Tables):
                 numbers.append(1 + (known.index(event) if event in known else folded.index(event.casefold())))
                 continue
             for row, occasion in np.argwhere(histories.codes == code)[:1]:
+                if not known:
+                    raise InputError(
+                        f"{histories.place()}: the life cycle needs a `detection` for event '{event}'."
+                    )
                 raise unknown("event", event, known, histories.place(row, occasion))
             numbers.append(0)
         return np.array([*numbers, 0], np.int16)

@@ -213,20 +213,27 @@ class Process:
         luck = (survivors / torch.where(mean > 0, mean, 1.0))[self._target[self._parents]]
         return survivors + noise(f"{site}.young", *totals(moments * self._late * luck))
 
-    def simulate(self, state: State, rng: np.random.Generator, keep_immigrants: bool = False) -> State:
-        """A new course from the state's first census, in whole animals if the population is stochastic."""
+    def simulate(self, state: State, rng: np.random.Generator, as_fitted: bool = False) -> State:
+        """A new course from the state's first census, in whole animals if the population is stochastic.
+
+        `as_fitted` is for a predictive check. It keeps the state's immigrants, and draws a stage's fates
+        apart, as the likelihood has them: a multinomial would vary less than the fit allows.
+        """
         assert state.abundance is not None and state.immigrants is not None
         expected = (self.numbers(state)[..., 0, :, :] * self._arrives).numpy()
         fresh = np.where(self._poisson, draw_poisson(expected, rng), expected)
         fresh[..., 0, :] = state.immigrants[..., 0, :]
-        immigrants = state.immigrants if keep_immigrants else torch.from_numpy(fresh)
+        immigrants = state.immigrants if as_fitted else torch.from_numpy(fresh)
         added, weights = self._added(immigrants).numpy(), self.weights(state)[..., 0, :, :].numpy()
         sizes = [state.abundance[..., 0, :].numpy()]
         if self.population.stochastic:
             sizes, added = [np.round(sizes[0])], draw_whole(added, rng) if (added % 1).any() else added
         for time in range(1, len(self.occasions)):
             step = self.advance(
-                sizes[-1], weights[..., time - 1, :], rng if self.population.stochastic else None
+                sizes[-1],
+                weights[..., time - 1, :],
+                rng if self.population.stochastic else None,
+                not as_fitted,
             )
             sizes.append(step + added[..., time, :])
         return State(state.rates, torch.from_numpy(np.stack(sizes, -2)), immigrants)
@@ -241,10 +248,17 @@ class Process:
         return State(state.rates, torch.from_numpy(np.stack(sizes, -2)), state.immigrants)
 
     def advance(
-        self, sizes: NDArray[np.float64], weights: NDArray[np.float64], rng: np.random.Generator | None
+        self,
+        sizes: NDArray[np.float64],
+        weights: NDArray[np.float64],
+        rng: np.random.Generator | None,
+        compete: bool = True,
     ) -> NDArray[np.float64]:
         """The next (..., stage) sizes, by (..., flow) weights: whole animals, or without `rng` the mean."""
-        source, fate = self._source.numpy(), np.array([flow.kind == "fate" for flow in self.flows])
+        source, fate = (
+            self._source.numpy(),
+            np.array([compete and flow.kind == "fate" for flow in self.flows]),
+        )
         moved = (
             sizes[..., source] * weights
             if rng is None

@@ -25,11 +25,13 @@ class State:
         rates: each rate's (..., cell) values.
         abundance: (..., time, stage) on the population's occasions, if there is one.
         immigrants: (..., time, entry), for each immigration that is given as a number.
+        longest: caps the intervals, so that survival over many units of time is not taken for impossible.
     """
 
     rates: Mapping[str, Tensor]
     abundance: Tensor | None = None
     immigrants: Tensor | None = None
+    longest: float = np.inf
 
     @property
     def batch(self) -> torch.Size:

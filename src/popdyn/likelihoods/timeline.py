@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from popdyn.data.histories import Histories
-from popdyn.data.occasions import Label, as_label, as_occasions
+from popdyn.data.occasions import Label, as_label, as_occasions, season_starts
 from popdyn.errors import InputError, listing
 from popdyn.rates.covariates import Covariates
 from popdyn.rates.formula import TIME, TREND
@@ -90,7 +90,8 @@ def _yearly(yearly: pd.DataFrame | None, occasions: tuple[Label, ...]) -> pd.Dat
         isinstance(yearly.index, pd.RangeIndex) and yearly.index.start == 0
     ):
         raise InputError(
-            f"Covariates: index them by occasion ({listing(occasions)}), not by {listing(yearly.index)}."
+            f"Covariates: index them by occasion ({listing(occasions)}), not by {listing(yearly.index)}. "
+            "Or give the histories these labels, with the setting `occasions`."
         )
     for name, values in table.groupby(level=0).nunique().items():
         for label in values.index[values > 1]:
@@ -99,9 +100,10 @@ def _yearly(yearly: pd.DataFrame | None, occasions: tuple[Label, ...]) -> pd.Dat
 
 
 def _intervals(occasions: tuple[Label, ...], histories: Sequence[Histories]) -> Any:
-    steps = (
-        np.ones(len(occasions) - 1) if isinstance(occasions[0], str) else np.diff(np.array(occasions, float))
+    times = (
+        (season_starts(occasions) or range(len(occasions))) if isinstance(occasions[0], str) else occasions
     )
+    steps = np.diff(np.array(times, float))
     given = np.full(len(steps), np.nan)
     for data in histories:
         if data.intervals is None:

@@ -71,7 +71,7 @@ class Weights:
         shape = (*state.batch, *self.used.shape)
         parts = [torch.zeros(*shape, 0, dtype=torch.float64)]
         for form, count, cells in forms:
-            values: dict[Ref, Any] = dict.fromkeys(refs(form), self._intervals)
+            values: dict[Ref, Any] = dict.fromkeys(refs(form), self._intervals.clamp(max=state.longest))
             values |= {slot: gather(state.rates[slot.name], index) for slot, index in cells.items()}
             value = torch.as_tensor(evaluate(form, values, torch), dtype=torch.float64)
             parts.append(value.expand(*shape, count))

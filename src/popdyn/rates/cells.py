@@ -114,7 +114,14 @@ class Cells:
                         f"{self._place} varies by '{name}', which {request.user} does not have. A population "
                         f"takes its level from Population(group={{'{name}': ...}})."
                     )
-                known = [TIME, TREND, *given, *self._covariates.yearly, *self._covariates.levels]
+                known = [
+                    TIME,
+                    TREND,
+                    *given,
+                    *self._covariates.yearly,
+                    *self._covariates.levels,
+                    *self._covariates.means,
+                ]
                 raise unknown("variable", name, dict.fromkeys(known), self._place)
             values: Any = given.get(name, self._covariates.means.get(name))
             values = np.array(values, object) if isinstance(values, str) else values

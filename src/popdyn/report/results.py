@@ -7,12 +7,23 @@ from popdyn.analysis.forecast import Forecast
 from popdyn.analysis.summary import summarise
 from popdyn.data.staging import staged
 from popdyn.data.writers import write_csv
+from popdyn.errors import InputError, listing
 from popdyn.fit import FIT_FILE, Fit
 from popdyn.report.analyses import Analyses
 
 REPORT_FILE = "report.html"
+ESSENTIALS = (FIT_FILE, "summary.csv", "run.json")
 ANALYSES = ("modes.csv", "contrasts.csv", "ltre.csv", "gof.csv", REPORT_FILE)
 FORECAST = ("forecast.csv", "forecast.png", "forecast.txt")
+
+
+def check_folder(folder: Path) -> None:
+    """Refuse a folder with files that `write_results` would replace or remove."""
+    if found := [name for name in (*ESSENTIALS, *ANALYSES, *FORECAST) if (folder / name).exists()]:
+        raise InputError(
+            f"{folder} holds {listing(found)}, which a fit would replace. "
+            "Choose another folder, or add --overwrite."
+        )
 
 
 def write_results(fit: Fit, folder: Path) -> None:

@@ -58,12 +58,13 @@ def histories_for(model: str, data: FieldData, c_hat: float) -> Histories:
     fitting = fitting_model(histories)
     is_design = (histories.first == histories.last).all()  # no animal is encountered again, dead or alive
     if fitting != model and not (is_design and (fitting, model) == ("recovery", "live-dead")):
-        pairs = histories.live_dead and model == "cjs"
+        pairs = histories.live_dead and model == "cjs" and fitting != "recovery"
+        hints = [note for note in histories.notes if "`event_column`" in note]
         raise InputError(
             f"{histories.place()}: these are {KINDS[fitting]} (events {', '.join(histories.events[:12])}), "
             f"but '{model}' is for {KINDS[model]}. Use the model '{fitting}'."
-            + " If they are not live-dead pairs, set `live_dead` to false."
-            * pairs
+            + " If they are not live-dead pairs, set `live_dead` to false." * pairs
+            + "".join(f" {hint}" for hint in hints)
         )
     events = [event if event == DEAD or model == "multistate" else "1" for event in histories.events]
     return histories.replace(events=events, c_hat=c_hat)

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -183,3 +184,17 @@ def note_rare_events(found: Encounters) -> None:
         rows = [found.sheet.rows[(found.codes == k + 1).any(axis=1).argmax()] for k in rare[:13]]
         places = listing(f"'{found.events[k]}' (row {row})" for k, row in zip(rare, rows, strict=False))
         found.sheet.notes.append(f"Events that occur only once or twice may be typing errors: {places}.")
+
+
+def note_empty_occasions(found: Encounters, labels: Sequence[Any], animals: int) -> None:
+    """Zeros for an occasion without a survey would pass for a detection of zero."""
+    seen = found.codes > 0
+    if DEAD in found.events or animals < 10 * len(labels) or seen.sum() == len(seen):
+        return  # so few sightings that an empty occasion is no surprise
+    any_seen = seen.any(axis=0)
+    empty = ~any_seen & (found.codes == NOT_SEEN).any(axis=0) & np.logical_or.accumulate(any_seen)
+    if empty.any():
+        found.sheet.notes.append(
+            f"No animal was seen on occasion {listing(compress(labels, empty))}. If there was no survey, "
+            "write '.'."
+        )

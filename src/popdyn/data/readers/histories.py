@@ -132,12 +132,13 @@ def read_histories(
         found = encounters.from_pairs(found)
     encounters.note_rare_events(found)
 
-    frequency, lost = _frequencies(found.sheet, frequency_column)
+    frequency, lost = _frequencies(found, frequency_column)
     if not frequency.all():
         present = frequency > 0
         found = replace(found, sheet=found.sheet.take(present), codes=found.codes[present])
         frequency, lost = frequency[present], lost[present]
     times = _occasions(found, labels)
+    encounters.note_empty_occasions(found, times, frequency.sum())
     fixed, varying = read_covariates(found.sheet, times, group_names, wanted, saved, keep_case)
     return Histories(
         codes=found.codes,
@@ -191,13 +192,20 @@ def _occasions(found: Encounters, given: list[str]) -> tuple[Label, ...]:
     return as_occasions(labels or found.occasions or range(1, width + 1), found.sheet.name)
 
 
-def _frequencies(sheet: Sheet, given: str | None) -> tuple[NDArray[np.int64], NDArray[np.bool_]]:
+def _frequencies(found: Encounters, given: str | None) -> tuple[NDArray[np.int64], NDArray[np.bool_]]:
     """Take the frequencies and losses out of the sheet. As in MARK, a negative frequency is a loss."""
-    frequency = np.ones(len(sheet.rows), np.int64)
+    sheet, frequency = found.sheet, np.ones(len(found.codes), np.int64)
     if name := sheet.find(FREQUENCY_HEADERS, given, "frequency_column"):
         frequency = values.whole_numbers(sheet, name)
         if not frequency.any():
             raise sheet.error("every frequency is zero.")
+        captures = (found.codes > 0).sum(axis=1)
+        follows = any((frequency == tally).all() for tally in (captures, captures - 1))
+        if given is None and follows and len(captures) > 4 and np.ptp(captures):
+            raise sheet.error(
+                f"'{name}' follows each row's number of captures, so it may not be a number of animals. Set "
+                f"`frequency_column` to {name} if it is, and to nothing if it is not."
+            )
         del sheet.columns[name]
     lost = frequency < 0
     for name in sheet.matching(["lost"]):

@@ -119,6 +119,11 @@ def _split(
             )
     elif covariates is not None:
         count = total - len(named_covariates)
+        if count > most:
+            raise sheet.error(
+                f"at least {total - most} of the {total} columns of numbers cannot be frequencies, but "
+                f"`covariates` names {len(named_covariates)}. Name them all."
+            )
     elif least < most:
         raise sheet.error(
             f"the {total} columns of numbers could be groups or covariates (from {least} to {most} groups). "

@@ -12,7 +12,7 @@ from popdyn.data.histories import NO_SURVEY
 from popdyn.data.occasions import MAX_OCCASIONS, as_label, as_occasions
 from popdyn.data.readers import values
 from popdyn.data.readers.dates import dates, parse_date
-from popdyn.data.readers.encounters import Encounters, code_events
+from popdyn.data.readers.encounters import DEAD, Encounters, code_events
 from popdyn.data.readers.sheet import BLANKS, Column, Sheet, key
 from popdyn.errors import listing, unknown
 
@@ -86,6 +86,10 @@ def from_records(
             row,
         )
     rest = sheet.without([animal, date, event or date])
+    for header, column in rest.columns.items() if DEAD not in events else ():
+        deaths = column.map(str.casefold).among({DEAD})
+        cause = f"would be read as a live sighting. Set `event_column` to {header}, or remove the record."
+        sheet.refuse(deaths & (what > 0), header, cause)
     return Encounters(_by_animal(rest, who, position, what > 0), codes, events, labels)
 
 
@@ -111,7 +115,8 @@ def _by_animal(sheet: Sheet, who: NDArray[Any], position: NDArray[Any], seen: ND
                 changing.append(header)
     if changing:
         sheet.notes.append(
-            f"{listing(changing)} differ between an animal's records; the earliest value is used."
+            f"{listing(changing)} differ between an animal's records; the earliest value is used. "
+            "If one is the state or event, set `event_column`."
         )
     return result
 

@@ -131,7 +131,7 @@ def one_spelling(counts: Mapping[str, Any], what: str, notes: list[str]) -> dict
 
 def words(sheet: Sheet, name: str, keep_case: bool = False) -> Column:
     """A text column with one spelling of each word, and "" for every kind of blank."""
-    column = sheet.columns[name].map(lambda value: "" if value in BLANKS else value)
+    column = sheet.columns[name].map(lambda value: "" if value in BLANKS or value == "?" else value)
     if keep_case:
         return column
     counts = dict(zip(column.values, column.counts().tolist(), strict=True))

@@ -3,10 +3,12 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from popdyn.data.occasions import MAX_OCCASIONS, Label, as_label
+from popdyn.data.occasions import MAX_OCCASIONS, Label, as_label, season_starts
+from popdyn.data.readers.dates import parse_date
 from popdyn.data.readers.encounters import Encounters, code_events
 from popdyn.data.readers.sheet import BLANKS, Sheet, as_text, key
 from popdyn.errors import listing, unknown
@@ -81,20 +83,41 @@ def _refuse_strays(sheet: Sheet, family: dict[str, Label], numbered: set[str]) -
 
 
 def _ordered(sheet: Sheet, family: dict[str, Label]) -> dict[str, Label]:
-    labels = [label for label in family.values() if not isinstance(label, str)]
+    if all(re.fullmatch(r"(19|20)\d\d(\d\d){1,2}", str(label)) for label in family.values()):
+        family = {h: re.sub(r"(?<=\d{4})(\d\d)", r"-\1", str(label)) for h, label in family.items()}
+    labels = season_starts(family.values()) or [x for x in family.values() if not isinstance(x, str)]
     if len(labels) < len(family):
-        if any(re.search(r"\d[-/.]\d+[-/.]\d", str(label)) for label in family.values()):
-            sheet.notes.append(
-                "The dates are taken in file order and as evenly spaced, unless `intervals` is set."
-            )
-        return family
+        return _by_date(sheet, family)
     if labels != sorted(labels) and min(labels) < 1000 and max(labels) - min(labels) >= len(labels):
         raise sheet.error(
             f"the occasions {listing(family)} are not in order. If these are years, write all four digits."
         )
     if len(set(np.diff(sorted(labels)).round(9))) > 1:
         sheet.notes.append("The occasions are unevenly spaced; their headers give the intervals by default.")
-    return dict(sorted(family.items(), key=lambda item: item[1]))
+    return _sorted(family, labels)
+
+
+def _sorted(family: dict[str, Label], times: Sequence[Any]) -> dict[str, Label]:
+    items = list(family.items())
+    return dict(items[i] for i in np.argsort(times, kind="stable"))
+
+
+def _by_date(sheet: Sheet, family: dict[str, Label]) -> dict[str, Label]:
+    """Months and dates in the order of time. Other words stay in the order of the file."""
+    texts = [f"{x}-01" if re.fullmatch(r"\d{4}[-/]\d\d?", str(x)) else str(x) for x in family.values()]
+    readings = [[parse_date(text, day_first) for text in texts] for day_first in (True, False)]
+    orders = {tuple(_sorted(family, days)) for days in readings if all(days)}
+    if len(orders) > 1 and tuple(family) not in orders:
+        raise sheet.error(
+            f"the occasions {listing(family)} are not in order. Put them in order, or write 2024-05-31."
+        )
+    if orders or any(re.search(r"\d{4}", text) for text in texts):
+        sheet.notes.append("The occasions are taken as evenly spaced, unless `intervals` is set.")
+    return (
+        family
+        if tuple(family) in orders or not orders
+        else {header: family[header] for header in orders.pop()}
+    )
 
 
 def as_symbol(value: str) -> str:
