@@ -103,6 +103,7 @@ def build(data: popdyn.FieldData, variant: str) -> popdyn.Model:
             initial={},
             cycle=cycle,
             census="post-breeding",
+            parents="survivors" if cycle is BY_ORIGIN else "expected",
             group={"sex": "male"},
             releases={"first:hacked": data["released"]},
             immigration=[

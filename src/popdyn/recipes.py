@@ -20,7 +20,7 @@ from popdyn.hookspecs import Recipe
 from popdyn.model import Model
 from popdyn.rates.rate import as_rate
 from popdyn.registry import registry
-from popdyn.simulation import with_typical
+from popdyn.truth import with_typical
 
 RATES = "rates"
 EXAMPLE_SEED = 1

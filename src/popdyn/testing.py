@@ -17,7 +17,7 @@ from popdyn.likelihoods.histories import HistoriesTerm
 from popdyn.model import Model
 from popdyn.recipes import build_design, build_model, find_recipe, model_settings
 from popdyn.registry import register, registry
-from popdyn.simulation import with_typical
+from popdyn.truth import with_typical
 
 __all__ = ["check_gradients", "check_plugin", "check_recovery", "check_tensors"]
 

@@ -206,9 +206,11 @@ def test_replicates_average_to_the_expected_detections(seed):
     model = world.model(codes, frequency=[20_000] * 6, lost=[1, 0, 0, 1, 0, 0])
     term, state = model.joint.terms[0], model.joint.generic
     expected = term.expected_detections(state).numpy()
-    assert (
-        np.abs(term.replicate_detections(state, world.rng) - expected) <= 4.5 * np.sqrt(expected) + 1e-9
-    ).all()
+    row, new, _ = term.replicate(state, world.rng)
+    animal, time = np.nonzero((new > 0) & ((new > 0).cumsum(1) > 1))
+    found = np.zeros_like(expected)
+    np.add.at(found, (term.marked.cohort[row[animal]], time, new[animal, time] - 1), 1)
+    assert (np.abs(found - expected) <= 4.5 * np.sqrt(expected) + 1e-9).all()
 
 
 def test_bad_histories_are_named_by_file_row_occasion_and_value(tmp_path):

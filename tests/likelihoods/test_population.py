@@ -9,6 +9,7 @@ import popdyn
 from popdyn import Counts, Immigration, InputError, LifeCycle, Model, Population, Productivity, Rate, Ratio
 from popdyn.inference.density import Density
 from popdyn.inference.potential import running_pyro
+from popdyn.likelihoods.courses import simulated_course
 from popdyn.likelihoods.term import State
 from unfitted import counted, from_prior
 
@@ -68,7 +69,7 @@ def test_lognormal_and_integer_flows_have_the_exact_mean_and_variance():
         {k: v.expand(20_000, -1) for k, v in one.rates.items()},
         *(x.expand(20_000, -1, -1) for x in (one.abundance, one.immigrants)),
     )
-    whole = joint.process.simulate(many, np.random.default_rng(0)).abundance[:, 1].numpy()
+    whole = simulated_course(joint.process, many, np.random.default_rng(0)).abundance[:, 1].numpy()
     assert (whole % 1 == 0).all()
     np.testing.assert_allclose(whole.mean(0), mean, rtol=0.01)
     np.testing.assert_allclose(
@@ -131,7 +132,7 @@ def test_young_of_the_survivors_have_the_moments_of_a_random_sum(births, spread)
     model, rng = counted(cycle, {"s": 0.5, "f": 0.8}, population, [2000, 2001]), np.random.default_rng(0)
     drawn = Density(model).reported(rng.standard_normal((50_000, 2)))
     fitted = drawn["abundance"][..., 1]
-    whole = model.joint.process.simulate(model.joint.state(drawn), rng).abundance[:, 1].numpy()
+    whole = simulated_course(model.joint.process, model.joint.state(drawn), rng).abundance[:, 1].numpy()
     for sizes in (fitted, whole):
         np.testing.assert_allclose(np.cov(sizes.T), [[50 * spread + 25 * 0.64, 20], [20, 25]], rtol=0.03)
 

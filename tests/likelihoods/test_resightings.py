@@ -189,8 +189,8 @@ def test_replicates_match_the_expected_detections(heterogeneity):
     model = popdyn.Model(CYCLE, {"alpha": "~ time", "sigma": "~ time"}, [many])
     term, state = model.joint.terms[0], state_at(model, VALUES | {"r": 0.5, "w": 0.9, "g": 0.7})
     expected = term.expected_detections(state).numpy()
-    replicate = term.replicate_detections(state, np.random.default_rng(1))
-    assert term.detections().sum() == (many.codes > 0).sum()
+    replicate = term._tally(term.replicate_sightings(state, np.random.default_rng(1)) > 0)
+    assert (term.sightings() > 0).sum() == (many.codes > 0).sum()
     assert (abs(replicate - expected) <= 4 * np.sqrt(expected)).all()
 
 

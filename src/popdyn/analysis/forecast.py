@@ -19,6 +19,7 @@ from popdyn.analysis.tables import Tabular, chosen_years, quantiles
 from popdyn.data.occasions import Label, as_label
 from popdyn.errors import InputError
 from popdyn.inference.result import fresh_seed
+from popdyn.likelihoods.courses import advance
 from popdyn.likelihoods.integers import draw_poisson, draw_whole
 from popdyn.likelihoods.process import Process
 
@@ -198,7 +199,7 @@ def _course(
     flows = len(process.flows)
     sizes = [start if rng is None else draw_whole(start, rng)]
     for year in range(weights.shape[1]):
-        size = process.advance(sizes[-1], weights[:, year, :flows], rng)
+        size = advance(process, sizes[-1], weights[:, year, :flows], rng)
         added = np.broadcast_to(released[year], size.shape).copy()
         for entry, expected in zip(process.entries, weights[:, year, flows:].T, strict=True):
             if rng is not None and entry.stochastic is not False:

@@ -16,6 +16,7 @@ from popdyn.analysis.discrepancies import Array
 from popdyn.data.counts import Counts, Productivity
 from popdyn.errors import InputError, unknown
 from popdyn.lifecycle.chain import Chain
+from popdyn.likelihoods.courses import expected_course, simulated_course
 from popdyn.likelihoods.histories import HistoriesTerm
 from popdyn.likelihoods.process import Process
 from popdyn.likelihoods.resightings import ResightingsTerm
@@ -144,8 +145,8 @@ def _series(term: SeriesTerm, context: Context) -> Iterator[Check]:
         yearly = (x @ member / member.sum(axis=0) for x in (observed, replicated))
         yield Check("", "turning_points", *map(measure.turning_points, yearly))
     if isinstance(term.data, Counts) and process and process.population.stochastic:
-        replicated = term.replicate(process.simulate(state, rng, as_fitted=True), rng).numpy()
-        expected = term.expected(process.expected_course(state)).numpy()
+        replicated = term.replicate(simulated_course(process, state, rng, as_fitted=True), rng).numpy()
+        expected = term.expected(expected_course(process, state)).numpy()
         yield _freeman_tukey("new population", observed, replicated, expected, c_hat)
 
 

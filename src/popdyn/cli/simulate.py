@@ -53,7 +53,7 @@ def simulate(
     from popdyn.data.folder import is_simulated
     from popdyn.fit import load_fit
     from popdyn.recipes import build_design, find_recipe
-    from popdyn.simulation import with_typical
+    from popdyn.truth import with_typical
 
     if is_simulated(out) and not overwrite:
         raise InputError(f"{out} holds a simulation already. Choose another folder, or add --overwrite.")
@@ -78,7 +78,7 @@ def simulate(
 def _read_values(path: Path, model: "Model") -> dict[str, Any]:
     """What follows from the rates is passed over, so that an earlier truth.csv will do."""
     from popdyn.data.readers import read_table
-    from popdyn.simulation import follows
+    from popdyn.truth import follows
 
     table = read_table(path, require=["parameter", "value"], text=["parameter"])
     for row in table.index[

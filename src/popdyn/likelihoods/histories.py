@@ -165,14 +165,6 @@ class HistoriesTerm(Term):
             lost[on] = (code > 0) & (rng.random(len(on)) < self._loss[time, code - 1])
         return row, codes, lost
 
-    def replicate_detections(self, state: State, rng: np.random.Generator) -> NDArray[np.float64]:
-        """(cohort, time, event): the recaptures of one replicate."""
-        row, codes, _ = self.replicate(state, rng)
-        animal, time = np.nonzero(
-            (codes > 0) & (np.arange(codes.shape[1]) > self.marked.records.first[row, None])
-        )
-        return self._tally(self.marked.cohort[row[animal]], time, codes[animal, time], 1)
-
     def simulate(self, state: State, rng: np.random.Generator) -> Histories | MArray:
         groups = self.marked.animals
         row, codes, lost = self.replicate(state, rng)

@@ -59,6 +59,8 @@ class Population:
         census: "pre-breeding" or "post-breeding".
         stochastic: whether flows vary as binomial and Poisson counts do, or equal their expectations.
         births: "binomial" where a parent has at most one young; else "poisson".
+        parents: in a post-breeding census, young are born to the "survivors", or to their "expected" number,
+            as many JAGS models have it.
         releases: for a stage, the animals added to it, by occasion.
         group: the levels of factors at which rates are taken, as in {"sex": "male"}.
         cycle: a life cycle other than that of the marked animals.
@@ -71,6 +73,7 @@ class Population:
     census: Census = "pre-breeding"
     stochastic: bool = True
     births: Literal["poisson", "binomial"] = "poisson"
+    parents: Literal["survivors", "expected"] = "survivors"
     immigration: Sequence[Immigration] = ()
     releases: Mapping[str, Any] = field(default_factory=dict)
     group: Mapping[str, str] = field(default_factory=dict)
@@ -81,6 +84,8 @@ class Population:
     def __post_init__(self) -> None:
         if self.births not in ("poisson", "binomial"):
             raise unknown("kind of births", self.births, ("poisson", "binomial"))
+        if self.parents not in ("survivors", "expected"):
+            raise unknown("kind of parents", self.parents, ("survivors", "expected"))
         entries = [self.immigration] if isinstance(self.immigration, Immigration) else self.immigration
         releases = {
             stage: by_occasion(values, f"Releases into '{stage}'").sum(axis=1)

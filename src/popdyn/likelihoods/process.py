@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from popdyn.data.counts import Counts
@@ -19,7 +18,6 @@ from popdyn.lifecycle.cycle import LifeCycle
 from popdyn.lifecycle.expression import parse
 from popdyn.lifecycle.flows import Flow, census_flows, projection_matrix
 from popdyn.likelihoods.initial import InitialSizes
-from popdyn.likelihoods.integers import Array, advance_integers, draw_poisson, draw_whole
 from popdyn.likelihoods.population import Population
 from popdyn.likelihoods.term import Setting, State
 from popdyn.likelihoods.weights import Weights
@@ -43,6 +41,10 @@ class Process:
         entries: the immigrations that are given as a number.
         numbers: gives their (..., 1, time, entry) expectations.
         releases: (time, stage).
+        source, target, binomial: for each flow, its stages' positions, and whether it is not Poisson.
+        after: for a flow of births, the flow whose survivors are the parents.
+        into, poisson: for each entry, its stage's position, and whether it varies by chance.
+        arrives: (time, entry): whether there are any.
     """
 
     def __init__(self, population: Population, counts: Sequence[Counts], setting: Setting) -> None:
@@ -74,14 +76,14 @@ class Process:
         numbers = [parse(entry.number, f"Immigration into '{entry.into}'") for entry in self.entries]
         self.numbers = Weights(numbers, times, *where, used=arrives[None].any(axis=2), ending=True)
         self.requests = [*self.weights.requests, *self.numbers.requests, *self.initial.requests]
-        self._arrives = torch.from_numpy(arrives)
+        self.arrives = torch.from_numpy(arrives)
 
         self.releases = torch.zeros(len(times), len(self.stages), dtype=torch.float64)
         for stage, animals in population.releases.items():
             self.releases[:, self.stages.index(stage)] = torch.tensor(
                 animals.reindex(self.occasions).fillna(0).to_numpy()
             )
-        self._source, self._target, self._into = (
+        self.source, self.target, self.into = (
             torch.tensor([self.stages.index(stage) for stage in stages], dtype=torch.long)
             for stages in (
                 [f.source for f in self.flows],
@@ -91,14 +93,14 @@ class Process:
         )
         binomial = ["fate", "extra", *["birth"] * (population.births == "binomial")]
         self.binomial = torch.tensor([flow.kind in binomial for flow in self.flows], dtype=torch.bool)
-        self._poisson = torch.tensor(
+        self.poisson = torch.tensor(
             [population.stochastic if e.stochastic is None else e.stochastic for e in self.entries],
             dtype=torch.bool,
         )
-        flows: list[Any] = self.flows
-        self._after = {i: flows.index(flow.after) for i, flow in enumerate(flows) if flow.after in flows}
-        self._parents = torch.tensor([self._after.get(i, i) for i in range(len(flows))], dtype=torch.long)
-        self._late = self._parents != torch.arange(len(flows))
+        flows: list[Any] = self.flows if population.parents == "survivors" else []
+        self.after = {i: flows.index(flow.after) for i, flow in enumerate(flows) if flow.after in flows}
+        self._parents = torch.tensor([self.after.get(i, i) for i in range(len(self.flows))], dtype=torch.long)
+        self._late = self._parents != torch.arange(len(self.flows))
         self._random: dict[str, Tensor] = {}
 
     def _check_stages(self) -> None:
@@ -127,10 +129,6 @@ class Process:
         return state
 
     @property
-    def is_random(self) -> bool:
-        return any(len(positions) for positions in self._random.values())
-
-    @property
     def outputs(self) -> dict[str, Output]:
         time, stage = {TIME: self.occasions}, {"stage": self.stages}
         outputs = {
@@ -141,7 +139,7 @@ class Process:
         }
         if self.entries:
             into = {"into": [entry.into for entry in self.entries]} if len(self.entries) > 1 else {}
-            outputs["immigrants"] = Output("abundance", into | time, self._arrives.T.numpy().ravel())
+            outputs["immigrants"] = Output("abundance", into | time, self.arrives.T.numpy().ravel())
         return outputs
 
     def sample(self, state: State) -> State:
@@ -162,14 +160,6 @@ class Process:
         }
         return values | ({"immigrants": state.immigrants.mT} if self.entries else {})
 
-    def first_census(self, state: State, known: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Fresh (stage,) sizes and (entry,) immigrants. `known` has the sizes that are given, or nan."""
-        expected = (self.numbers(state)[0] * self._arrives).numpy()
-        arrivals = np.where(self._poisson, draw_poisson(expected, rng), expected)
-        room = (known - self.releases[0].numpy())[self._into.numpy()].clip(0)
-        arrivals[0] = np.where(np.isnan(room) | ~self._arrives[0].numpy(), arrivals[0], room)
-        return (self.initial.sample(state) + self._added(torch.from_numpy(arrivals))[0]).numpy(), arrivals[0]
-
     def matrices(self, state: State) -> Tensor:
         """(..., interval, to, from) projection matrices."""
         return projection_matrix(self.stages, self.flows, self.weights(state)[..., 0, :, :])
@@ -183,85 +173,33 @@ class Process:
         sizes = (loc + random_effect(site, loc, spread.sqrt())).exp()
         return mean.flatten().index_copy(0, random, sizes).reshape(mean.shape)
 
-    def _added(self, immigrants: Tensor) -> Tensor:
-        return self.releases.expand(*immigrants.shape[:-1], -1).index_add(-1, self._into, immigrants)
+    def added(self, immigrants: Tensor) -> Tensor:
+        """(..., time, stage) releases and immigrants."""
+        return self.releases.expand(*immigrants.shape[:-1], -1).index_add(-1, self.into, immigrants)
 
     def _run(self, state: State, initial: Tensor, noise: Noise) -> State:
-        expected = self.numbers(state)[0] * self._arrives
-        immigrants = noise("population.immigrants", expected, expected * self._poisson)
-        added, weights = self._added(immigrants), self.weights(state)[0]
+        expected = self.numbers(state)[0] * self.arrives
+        immigrants = noise("population.immigrants", expected, expected * self.poisson)
+        added, weights = self.added(immigrants), self.weights(state)[0]
         chances = weights
-        if self._after and self.population.births == "binomial":
+        if self.after and self.population.births == "binomial":
             chances = weights / torch.where(self._late, weights[:, self._parents].clamp(min=1e-100), 1.0)
         variances = weights * (1 - chances * self.binomial) * self.population.stochastic
         sizes = [initial + added[0]]
         for time, moments in enumerate(torch.stack([weights, variances], 1), 1):
             site = f"population.{self.occasions[time]}"
-            sizes.append(self._next_census(site, moments * sizes[-1][self._source], noise) + added[time])
+            sizes.append(self._next_census(site, moments * sizes[-1][self.source], noise) + added[time])
         return State(state.rates, torch.stack(sizes), immigrants)
 
     def _next_census(self, site: str, moments: Tensor, noise: Noise) -> Tensor:
         """From the flows' (mean and variance, flow). Young that follow survival are born to the survivors."""
 
         def totals(flows: Tensor) -> Tensor:
-            return flows.new_zeros(2, len(self.stages)).index_add(1, self._target, flows)
+            return flows.new_zeros(2, len(self.stages)).index_add(1, self.target, flows)
 
-        if not (self._after and self.population.stochastic):
+        if not (self.after and self.population.stochastic):
             return noise(site, *totals(moments))
         mean, variance = totals(moments * ~self._late)
         survivors = noise(site, mean, variance)
-        luck = (survivors / torch.where(mean > 0, mean, 1.0))[self._target[self._parents]]
+        luck = (survivors / torch.where(mean > 0, mean, 1.0))[self.target[self._parents]]
         return survivors + noise(f"{site}.young", *totals(moments * self._late * luck))
-
-    def simulate(self, state: State, rng: np.random.Generator, as_fitted: bool = False) -> State:
-        """A new course from the state's first census, in whole animals if the population is stochastic.
-
-        `as_fitted` is for a predictive check. It keeps the state's immigrants, and draws a stage's fates
-        apart, as the likelihood has them: a multinomial would vary less than the fit allows.
-        """
-        assert state.abundance is not None and state.immigrants is not None
-        expected = (self.numbers(state)[..., 0, :, :] * self._arrives).numpy()
-        fresh = np.where(self._poisson, draw_poisson(expected, rng), expected)
-        fresh[..., 0, :] = state.immigrants[..., 0, :]
-        immigrants = state.immigrants if as_fitted else torch.from_numpy(fresh)
-        added, weights = self._added(immigrants).numpy(), self.weights(state)[..., 0, :, :].numpy()
-        sizes = [state.abundance[..., 0, :].numpy()]
-        if self.population.stochastic:
-            sizes, added = [np.round(sizes[0])], draw_whole(added, rng) if (added % 1).any() else added
-        for time in range(1, len(self.occasions)):
-            step = self.advance(
-                sizes[-1],
-                weights[..., time - 1, :],
-                rng if self.population.stochastic else None,
-                not as_fitted,
-            )
-            sizes.append(step + added[..., time, :])
-        return State(state.rates, torch.from_numpy(np.stack(sizes, -2)), immigrants)
-
-    def expected_course(self, state: State) -> State:
-        """The mean sizes, given only the state's first census, rates and immigrants."""
-        assert state.abundance is not None and state.immigrants is not None
-        added, weights = self._added(state.immigrants).numpy(), self.weights(state)[..., 0, :, :].numpy()
-        sizes = [state.abundance[..., 0, :].numpy()]
-        for time in range(1, len(self.occasions)):
-            sizes.append(self.advance(sizes[-1], weights[..., time - 1, :], None) + added[..., time, :])
-        return State(state.rates, torch.from_numpy(np.stack(sizes, -2)), state.immigrants)
-
-    def advance(
-        self,
-        sizes: NDArray[np.float64],
-        weights: NDArray[np.float64],
-        rng: np.random.Generator | None,
-        compete: bool = True,
-    ) -> NDArray[np.float64]:
-        """The next (..., stage) sizes, by (..., flow) weights: whole animals, or without `rng` the mean."""
-        source, fate = (
-            self._source.numpy(),
-            np.array([compete and flow.kind == "fate" for flow in self.flows]),
-        )
-        moved = (
-            sizes[..., source] * weights
-            if rng is None
-            else advance_integers(sizes, weights, source, fate, self.binomial.numpy(), rng, self._after)
-        )
-        return np.asarray(moved @ np.eye(len(self.stages))[self._target.numpy()])

@@ -159,22 +159,12 @@ class ResightingsTerm(Term):
         np.add.at(counts, self._cohort, seen & self._open)
         return counts[..., None]
 
-    def detections(self) -> NDArray[np.float64]:
-        """(cohort, time, event): the marks that were identified at least once."""
-        return self._tally(self.data.codes > 0)
-
     def expected_detections(self, state: State) -> Tensor:
         """(..., cohort, time, event)"""
         sighted, rates = self.sighted, self.sighted.rates(state)
         there = sighted.expected_states(rates, self._cohort_row)[..., sighted.available]
         found = 1 - rates.missed.index_select(-2, torch.from_numpy(sighted.kind[self._cohort_row]))
         return (there * found)[..., None] * floats(self._tally(self._open))
-
-    def replicate_detections(self, state: State, rng: np.random.Generator) -> NDArray[np.float64]:
-        """(cohort, time, event): those of one replicate."""
-        animals = Individuals(self.sighted, self.sighted.rates(state), rng)
-        marks = animals.marks(np.arange(len(self._cohort)), self.sighted.begin)
-        return self._tally(animals.follow(marks)[2] > 0)
 
     def sightings(self) -> NDArray[np.int64]:
         """(animal, time): the identified sightings, with 0 where a history's start is given."""

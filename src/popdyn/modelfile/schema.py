@@ -82,6 +82,7 @@ class PopulationTable(Table):
     census: Census = "pre-breeding"
     stochastic: bool = True
     births: Literal["poisson", "binomial"] = "poisson"
+    parents: Literal["survivors", "expected"] = "survivors"
     immigration: Several[ImmigrationTable] = Field(default_factory=list)
     releases: dict[str, str] = Field(default_factory=dict)
     group: dict[str, str] | None = None

@@ -21,9 +21,10 @@ from popdyn.model import Model
 from popdyn.modelfile.reading import at_key
 from popdyn.rates.rate import Rate
 from popdyn.recipes import build_design, find_recipe, model_settings
-from popdyn.simulation import ExplosionError, Simulation, with_typical
+from popdyn.simulation import ExplosionError, Simulation
 from popdyn.study.definition import Choice, Fitted, Scenario, Study
 from popdyn.study.targets import RANK_DRAWS, check_targets, doubt, estimates
+from popdyn.truth import with_typical
 
 # For each fit: its `estimates` by label, a `doubt` about them, or the reason why it `failed`.
 Outcome = dict[str, dict[str, Any]]

@@ -55,7 +55,7 @@ def _with_one_structure(true: pd.Series, parts: xr.DataArray) -> tuple[pd.Series
     def row(label: str) -> str:
         return "structure" if re.match(r"structure|p[A-Z]", label) else label
 
-    table = parts.to_pandas().T.groupby(row, sort=False).sum().rename_axis("parameter")
+    table = pd.DataFrame(parts.to_pandas()).T.groupby(row, sort=False).sum().rename_axis("parameter")
     return true.groupby(row, sort=False).sum(), xr.DataArray(table.T)
 
 
