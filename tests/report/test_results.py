@@ -63,7 +63,9 @@ def test_a_fault_in_an_analysis_loses_nothing_else(short_fit, tmp_path, monkeypa
     monkeypatch.setattr(owner, name, lambda *_, **__: 1 / 0)
     with pytest.warns(popdyn.PopdynWarning, match="could not be made.*ZeroDivisionError"):
         write_results(short_fit, tmp_path)
-    assert names(tmp_path) == {"fit.nc", "summary.csv", "run.json", "gof.csv", "report.html"} - {lost}
+    assert names(tmp_path) == {"fit.nc", "summary.csv", "modes.csv", "run.json", "gof.csv", "report.html"} - {
+        lost
+    }
 
 
 def test_the_command_forecasts_as_the_library_does(kestrel_fit, folder, run):

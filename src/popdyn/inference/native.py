@@ -6,6 +6,7 @@ makes chains wait for each other. Its route for compiled PyMC models takes any C
 
 import ctypes
 from collections.abc import Callable
+from dataclasses import MISSING, fields
 from types import SimpleNamespace
 from typing import Any
 
@@ -52,18 +53,19 @@ def nutpie_model(
         return 0
 
     header, arrays = density.tape.native(density.inputs) if density.tape else (np.zeros(1, np.int64), [])
-    return CompiledPyMCModel(
-        dims={},
-        compiled_logp_func=native_gradient() if density.tape else _eager(density.gradient(), errors),
-        compiled_expand_func=_compiled(_EXPAND(expand)),
-        initial_point_func=lambda _: start.copy(),
-        shared_data=dict(enumerate(arrays)),
-        user_data=header,
-        n_expanded=1,
-        shape_info=(["unused"], None, [(1,)]),
-        logp_func=None,
-        expand_func=None,
-        _n_dim=density.size,
-        _shapes={"unused": (1,)},
-        _coords={},
-    )
+    given: dict[str, Any] = {
+        "dims": {},
+        "compiled_logp_func": native_gradient() if density.tape else _eager(density.gradient(), errors),
+        "compiled_expand_func": _compiled(_EXPAND(expand)),
+        "initial_point_func": lambda _: start.copy(),
+        "shared_data": dict(enumerate(arrays)),
+        "user_data": header,
+        "n_expanded": 1,
+        "shape_info": (["unused"], None, [(1,)]),
+        "_n_dim": density.size,
+        "_shapes": {"unused": (1,)},
+        "_coords": {},
+    }
+    # The other fields are for PyMC alone, and differ between nutpie's versions.
+    others = {field.name: None for field in fields(CompiledPyMCModel) if field.default is MISSING}
+    return CompiledPyMCModel(**others | given)

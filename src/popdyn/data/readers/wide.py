@@ -85,7 +85,9 @@ def _refuse_strays(sheet: Sheet, family: dict[str, Label], numbered: set[str]) -
 def _ordered(sheet: Sheet, family: dict[str, Label]) -> dict[str, Label]:
     if all(re.fullmatch(r"(19|20)\d\d(\d\d){1,2}", str(label)) for label in family.values()):
         family = {h: re.sub(r"(?<=\d{4})(\d\d)", r"-\1", str(label)) for h, label in family.items()}
-    labels: list[Any] = season_starts(family.values()) or [x for x in family.values() if not isinstance(x, str)]
+    labels: list[Any] = season_starts(family.values()) or [
+        x for x in family.values() if not isinstance(x, str)
+    ]
     if len(labels) < len(family):
         return _by_date(sheet, family)
     if labels != sorted(labels) and min(labels) < 1000 and max(labels) - min(labels) >= len(labels):
