@@ -119,7 +119,7 @@ def check_recovery(
             raise AssertionError(f"{design.title} cannot read the data that it simulates. {error}") from None
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", PopdynWarning)  # these short chains are judged below
-        fit = model.fit(chains=2, draws=500, seed=seed, progress=False)
+        fit = model.fit(chains=2, draws=500, target_accept=0.95, seed=seed, progress=False)
     table = fit.summary(*(name for name in fit if fit[name].attrs["top_level"]))
     table = table[table["sd"] > 0].join(simulation.truth.rename("truth"), how="inner")
     table["z"] = (table["mean"] - table["truth"]) / table["sd"]

@@ -39,6 +39,7 @@ def test_check_and_fit_on_the_dipper(run, shared, tmp_path):
     assert set(contents(tmp_path)) == {
         "fit.nc",
         "summary.csv",
+        "modes.csv",
         "run.json",
         "contrasts.csv",
         "gof.csv",

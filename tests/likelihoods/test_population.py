@@ -8,7 +8,7 @@ from scipy import stats
 import popdyn
 from popdyn import Counts, Immigration, InputError, LifeCycle, Model, Population, Productivity, Rate, Ratio
 from popdyn.inference.density import Density
-from popdyn.inference.potential import running_pyro
+from popdyn.inference.potential import Potential, running_pyro
 from popdyn.likelihoods.courses import simulated_course
 from popdyn.likelihoods.term import State
 from unfitted import counted, from_prior
@@ -147,3 +147,22 @@ def test_immigrants_over_an_interval_arrive_at_its_end():
         cycle.replace(detection={"a": "p"}), {"s": 1, "m": 10}, [marked, counts], population=population
     )
     assert from_prior(model, 1)["N"].values.ravel().tolist() == [0, 5, 35, 55]
+
+
+@pytest.mark.parametrize(("family", "sd"), [("normal", 0.3), ("lognormal", 0.05)])
+def test_steering_by_a_count_changes_the_coordinates_and_not_the_density(family, sd):
+    cycle = popdyn.LifeCycle({"a -> b": 0.5, "b -> b": 0.6}, offspring={"b -> a": 1})
+    counts = popdyn.Counts({2000: 40, 2001: [30, 34], 2002: 25}, family=family, dispersion=sd, detection=0.8)
+    population = popdyn.Population({"a": 20, "b": 30}, census="post-breeding", parents="expected")
+    model = popdyn.Model(cycle, {}, [counts], population=population)
+    steered, plain = Potential(model), Potential(model, "mode")
+
+    def effects(point):
+        with steered.conditioned(point):
+            nodes = pyro.poutine.trace(model).get_trace().nodes
+        return torch.cat([nodes[name]["value"] for name in steered.sites])
+
+    point = torch.tensor([0.3, -1.2, 0.8, 0.5], dtype=torch.float64)
+    log_jacobian = torch.autograd.functional.jacobian(effects, point).slogdet()[1]
+    assert log_jacobian < -1
+    assert steered(point)[0].item() == pytest.approx((plain(effects(point))[0] + log_jacobian).item())

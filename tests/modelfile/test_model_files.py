@@ -157,5 +157,5 @@ def test_without_its_files_a_model_simulates_from_its_design_and_says_so(run, tm
 
 def test_the_hoopoe_matches_its_published_means(shared):
     assert len(HOOPOE.read_text("utf-8").splitlines()) <= 60
-    table = hoopoe.means(popdyn.build_model(HOOPOE, shared / "data/hoopoe").fit(chains=2, draws=1000, seed=1))
+    table = hoopoe.means(popdyn.build_model(HOOPOE, shared / "data/hoopoe").fit(seed=1))
     assert table["met"].all(), table

@@ -22,7 +22,15 @@ def names(folder):
 def test_the_folder_has_each_analysis_and_the_report_can_be_made_again(kestrel_fit, tmp_path, run):
     (tmp_path / "forecast.csv").write_text("of an earlier fit")
     write_results(kestrel_fit, tmp_path)
-    assert names(tmp_path) == {"fit.nc", "summary.csv", "run.json", "ltre.csv", "gof.csv", "report.html"}
+    assert names(tmp_path) == {
+        "fit.nc",
+        "summary.csv",
+        "modes.csv",
+        "run.json",
+        "ltre.csv",
+        "gof.csv",
+        "report.html",
+    }
     assert (tmp_path / "ltre.csv").read_text().startswith("parameter,median,q05,q95,share")
     assert (tmp_path / "gof.csv").read_text().startswith("data,statistic,p_value")
     first = (tmp_path / "report.html").read_text("utf-8")

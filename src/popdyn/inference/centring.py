@@ -11,6 +11,7 @@ ridge between it and its mean. With w = 0 this is the non-centred form, and with
 only make it easier to explore, and a short pilot run gives them.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -20,17 +21,23 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-AFFINE = "affine"
+AFFINE, REMAP = "affine", "remap"
+
+# A one-to-one map of a site's standard normal values, which also gives its log Jacobian.
+Remap = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 # Candidates for scale² w, the data's weight against the prior's.
 _STRENGTHS = np.concatenate([[0.0], np.geomspace(0.02, 1e5, 45)])
 
 
-def standard_effect(name: str, loc: Tensor, scale: Tensor) -> Tensor:
-    """A standard normal z at the Pyro site `name`, on which the data act roughly through loc + scale * z."""
+def standard_effect(name: str, loc: Tensor, scale: Tensor, remap: Remap | None = None) -> Tensor:
+    """A standard normal z at the Pyro site `name`, on which the data act roughly through loc + scale * z.
+
+    With `remap`, samplers move in the values that it maps to z.
+    """
     loc, scale = torch.broadcast_tensors(loc, scale)
     standard = dist.Normal(torch.zeros_like(loc), 1.0).to_event(loc.dim())
-    hint: Any = {AFFINE: (loc, scale)}
+    hint: Any = {AFFINE: (loc, scale), REMAP: remap}
     return pyro.sample(name, standard, infer=hint)
 
 

@@ -17,7 +17,7 @@ from torch import Tensor
 from torch.distributions import biject_to, constraints
 
 from popdyn.errors import InputError
-from popdyn.inference.centring import AFFINE, shift_and_shrink
+from popdyn.inference.centring import AFFINE, REMAP, shift_and_shrink
 
 # "posterior" is the density of the unconstrained vector; "mode" that of the sites' own values, whose
 # maximum does not depend on the transforms; "likelihood" leaves out the priors too.
@@ -122,10 +122,13 @@ class _Substitute(Messenger):
             shift, shrink = shift_and_shrink(loc, scale, precision, pull)
             free = shift + shrink * free
             self.log_jacobian.append(shrink.log().sum())
+        self.frames.append(torch.stack([free, loc, scale]).reshape(3, -1))
+        if (remap := msg["infer"].get(REMAP)) and self.potential.target == "posterior":
+            free, log_jacobian = remap(free)
+            self.log_jacobian.append(log_jacobian)
         transform = biject_to(msg["fn"].support)
         msg["value"] = transform(free)
         self.log_jacobian.append(transform.log_abs_det_jacobian(free, msg["value"]).sum())
-        self.frames.append(torch.stack([free, loc, scale]).reshape(3, -1))
         if self.potential.target == "likelihood":
             msg["mask"] = False
 

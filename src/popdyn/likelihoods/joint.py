@@ -21,7 +21,7 @@ from popdyn.lifecycle.rows import SHARE
 from popdyn.likelihoods.kinds import marked_animals, term_for
 from popdyn.likelihoods.population import Population
 from popdyn.likelihoods.process import Process, population_cycle
-from popdyn.likelihoods.series import needs_population
+from popdyn.likelihoods.series import SeriesTerm, needs_population
 from popdyn.likelihoods.term import Setting, State, Term
 from popdyn.likelihoods.timeline import gather_covariates, join_occasions
 from popdyn.rates.carried import CarriedPrior, CarriedValues
@@ -229,7 +229,10 @@ class Joint:
             rates[name], carried = layout.sample(carried[:size] if layout.carried else None), carried[size:]
         for name, target in self.ties.items():
             report(name, rates[target][: self.layouts[target].cells.size], self.outputs[name].shape)
-        return self.process.sample(self._tied(rates)) if self.process else self._tied(rates)
+        state = self._tied(rates)
+        series = [term for term in self.terms if isinstance(term, SeriesTerm)]
+        aims = {census: aim for term in reversed(series) for census, aim in term.aims(state).items()}
+        return self.process.sample(state, aims) if self.process else state
 
     def __call__(self, observe: Callable[[Term, State], None] | None = None) -> None:
         state = self.sample_state()

@@ -4,7 +4,8 @@ Abundances are continuous. The flows into a stage are binomial and Poisson count
 the lognormal with its mean and variance, as in Christian et al. (2024). What must be zero stays zero.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,19 +14,21 @@ from torch import Tensor
 
 from popdyn.data.counts import Counts
 from popdyn.errors import InputError, unknown
-from popdyn.inference.centring import random_effect
+from popdyn.inference.centring import standard_effect
 from popdyn.lifecycle.cycle import LifeCycle
 from popdyn.lifecycle.expression import parse
 from popdyn.lifecycle.flows import Flow, census_flows, projection_matrix
 from popdyn.likelihoods.initial import InitialSizes
 from popdyn.likelihoods.population import Population
+from popdyn.likelihoods.steering import Aim, steer
 from popdyn.likelihoods.term import Setting, State
 from popdyn.likelihoods.weights import Weights
 from popdyn.rates.covariates import Output
 from popdyn.rates.formula import TIME
 from popdyn.rates.parameter import report
 
-Noise = Callable[[str, Tensor, Tensor], Tensor]
+# From a site, its means and variances, and perhaps a count with what else it counts, to sizes.
+Noise = Callable[..., Tensor]
 
 
 def population_cycle(population: Population, cycle: LifeCycle) -> LifeCycle:
@@ -117,11 +120,11 @@ class Process:
     def prepare(self, generic: State) -> State:
         """Find which sizes are random, and return the generic state with abundances."""
 
-        def note(site: str, mean: Tensor, variance: Tensor) -> Tensor:
+        def note(site: str, mean: Tensor, variance: Tensor, *_: Any) -> Tensor:
             self._random[site] = (variance.flatten() > 1e-14 * mean.flatten()).nonzero()[:, 0]
             return mean
 
-        state = self._run(generic, self.initial.sample(generic, generic=True), note)
+        state = self._run(generic, self.initial.sample(generic, generic=True), note, {})
         assert state.abundance is not None
         self._present = (state.abundance.sum(-1) > 0).numpy()
         if self._present.sum() < 2:
@@ -142,9 +145,9 @@ class Process:
             outputs["immigrants"] = Output("abundance", into | time, self.arrives.T.numpy().ravel())
         return outputs
 
-    def sample(self, state: State) -> State:
+    def sample(self, state: State, aims: Mapping[int, Aim]) -> State:
         """Add the population to the running Pyro model."""
-        state = self._run(state, self.initial.sample(state), self._lognormal)
+        state = self._run(state, self.initial.sample(state), self._lognormal, aims)
         for name, value in self.reported(state).items():
             report(name, value, self.outputs[name].shape)
         return state
@@ -164,20 +167,25 @@ class Process:
         """(..., interval, to, from) projection matrices."""
         return projection_matrix(self.stages, self.flows, self.weights(state)[..., 0, :, :])
 
-    def _lognormal(self, site: str, mean: Tensor, variance: Tensor) -> Tensor:
+    def _lognormal(
+        self, site: str, mean: Tensor, variance: Tensor, aim: Aim | None = None, added: Any = 0
+    ) -> Tensor:
         if not len(random := self._random[site]):
             return mean
         centre = mean.flatten()[random]
         spread = (variance.flatten()[random] / centre**2).log1p()
-        loc = centre.log() - spread / 2
-        sizes = (loc + random_effect(site, loc, spread.sqrt())).exp()
+        loc, scale, remap = centre.log() - spread / 2, spread.sqrt(), None
+        if aim and set(aim.stages) & set(random.tolist()):
+            others = aim.weights @ (mean.index_copy(0, random, torch.zeros_like(centre)) + added)
+            remap = partial(steer, aim._replace(weights=aim.weights[random]), others, loc, scale)
+        sizes = (loc + scale * standard_effect(site, loc, scale, remap)).exp()
         return mean.flatten().index_copy(0, random, sizes).reshape(mean.shape)
 
     def added(self, immigrants: Tensor) -> Tensor:
         """(..., time, stage) releases and immigrants."""
         return self.releases.expand(*immigrants.shape[:-1], -1).index_add(-1, self.into, immigrants)
 
-    def _run(self, state: State, initial: Tensor, noise: Noise) -> State:
+    def _run(self, state: State, initial: Tensor, noise: Noise, aims: Mapping[int, Aim]) -> State:
         expected = self.numbers(state)[0] * self.arrives
         immigrants = noise("population.immigrants", expected, expected * self.poisson)
         added, weights = self.added(immigrants), self.weights(state)[0]
@@ -188,18 +196,22 @@ class Process:
         sizes = [initial + added[0]]
         for time, moments in enumerate(torch.stack([weights, variances], 1), 1):
             site = f"population.{self.occasions[time]}"
-            sizes.append(self._next_census(site, moments * sizes[-1][self.source], noise) + added[time])
+            flows = moments * sizes[-1][self.source]
+            sizes.append(self._next_census(site, flows, noise, aims.get(time), added[time]) + added[time])
         return State(state.rates, torch.stack(sizes), immigrants)
 
-    def _next_census(self, site: str, moments: Tensor, noise: Noise) -> Tensor:
+    def _next_census(
+        self, site: str, moments: Tensor, noise: Noise, aim: Aim | None, added: Tensor
+    ) -> Tensor:
         """From the flows' (mean and variance, flow). Young that follow survival are born to the survivors."""
 
         def totals(flows: Tensor) -> Tensor:
             return flows.new_zeros(2, len(self.stages)).index_add(1, self.target, flows)
 
         if not (self.after and self.population.stochastic):
-            return noise(site, *totals(moments))
+            return noise(site, *totals(moments), aim, added)
         mean, variance = totals(moments * ~self._late)
-        survivors = noise(site, mean, variance)
+        counts_young = aim and set(aim.stages) & set(self.target[self._late].tolist())
+        survivors = noise(site, mean, variance, None if counts_young else aim, added)
         luck = (survivors / torch.where(mean > 0, mean, 1.0))[self.target[self._parents]]
         return survivors + noise(f"{site}.young", *totals(moments * self._late * luck))

@@ -1,5 +1,6 @@
 """The likelihood of yearly observations: counts, productivity and ratios of stages."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,6 +15,7 @@ from popdyn.data.counts import Counts, Productivity, Ratio
 from popdyn.errors import InputError, unknown
 from popdyn.inference.potential import running_pyro
 from popdyn.lifecycle.expression import Expression, Ref, parse, refs
+from popdyn.likelihoods.steering import Aim
 from popdyn.likelihoods.term import Setting, State, Term
 from popdyn.likelihoods.weights import Weights
 from popdyn.rates.rate import Rate
@@ -92,6 +94,23 @@ class SeriesTerm(Term):
         abundance = state.abundance[..., self._times[self.row] - self.setting.census_times[0], :]
         seen = factor * abundance[..., self._stages].sum(-1)
         return seen / (seen + abundance[..., self._others].sum(-1)) if isinstance(data, Ratio) else seen
+
+    def aims(self, state: State) -> dict[int, Aim]:
+        """By census: what counts with an error of their own say of it."""
+        data = self.data
+        if not (isinstance(data, Counts) and data.family in ("normal", "lognormal")):
+            return {}
+        counted = torch.zeros(len(self.setting.stages), dtype=torch.float64).index_fill(0, self._stages, 1)
+        weights, found = self._weights(state)[0], {}
+        for row in np.unique(self.row):
+            values = self.values[torch.from_numpy(self.row == row)]
+            if (mean := float(values.mean())) > 0:
+                unit = (data.c_hat / len(values)) ** 0.5 / (mean if data.family == "normal" else 1)
+                census = int(self._times[row] - self.setting.census_times[0])
+                found[census] = Aim(
+                    self._stages.tolist(), counted * weights[row, 0], math.log(mean), weights[row, 1] * unit
+                )
+        return found
 
     def distribution(self, state: State) -> Any:
         """Of the observations, with batch shape (..., observation)."""
