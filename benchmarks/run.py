@@ -70,7 +70,7 @@ def svi():
     found = {
         method: measure("fits.by_popdyn", "seal", "re-re", method, cores=2) for method in ("svi", "nuts")
     }
-    return {f"{method}_seconds": fit["seconds"] for method, fit in found.items()} | {
+    return {"seconds": found["svi"]["seconds"], "nuts_seconds": found["nuts"]["seconds"]} | {
         "share_of_nuts": found["svi"]["seconds"] / found["nuts"]["seconds"]
     }
 

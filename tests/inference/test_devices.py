@@ -44,7 +44,9 @@ def test_the_batched_density_equals_the_tape_and_a_trajectory_stays_on_the_devic
     points = density.inputs[: density.size] + rng.uniform(-0.3, 0.3, (3, density.size))
     density.centring = rng.uniform(0, 1, density.centring.shape)
     engine, points = TorchEngine(density), torch.tensor(points)
-    for ours, theirs in zip(engine.batched()(points), Engine(density).batched()(points), strict=True):
+    for ours, theirs in zip(
+        engine.batched()(points), Engine(density, cores=2).batched()(points), strict=True
+    ):
         np.testing.assert_allclose(ours, theirs, rtol=1e-7, atol=1e-9 * theirs.abs().max())
 
     batched, point = engine.move_to(META).batched(), points.to(META)
@@ -88,7 +90,7 @@ def test_each_method_gives_the_same_answer_in_batched_torch(monkeypatch, method,
     model, options = popdyn.build_model("cjs"), {"seed": 1, "progress": False}
     exact = model.fit("nuts" if method in ("hmc", "svi") else method, **options).summary()
     for module in (hmc, svi, optimise):
-        monkeypatch.setattr(module, "engine_for", lambda d, name: TorchEngine(d, devices.find_device(name)))
+        monkeypatch.setattr(module, "engine_for", lambda d, o: TorchEngine(d, devices.find_device(o.device)))
     options |= {"chains": 64, "warmup": 100, "draws": 30} if method == "hmc" else {}
     found = model.fit(method, device=device, **options).summary()
     assert ((found["mean"] - exact["mean"]).abs() < 0.2 * exact["sd"]).all()

@@ -10,7 +10,7 @@ import torch
 from popdyn.errors import PopdynWarning
 from popdyn.inference.centring import estimate_centring, shift_and_shrink
 from popdyn.inference.compile.graph import TooLargeError, UnsupportedError
-from popdyn.inference.compile.tape import Gradient, Tape, Vector, schedule
+from popdyn.inference.compile.tape import Gradient, Gradients, Tape, Vector, schedule
 from popdyn.inference.compile.trace import trace
 from popdyn.inference.potential import Potential, Target
 
@@ -44,6 +44,17 @@ class Density:
     def gradient(self) -> Gradient:
         """A function from a point to the log density and its gradient. Each thread needs its own."""
         return self.tape.gradient(self.inputs) if self.tape else self._eager_gradient
+
+    def gradients(self, cores: int = 1) -> Gradients:
+        """The same for each row of an array."""
+        if self.tape:
+            return self.tape.gradients(self.inputs, cores)
+
+        def one_by_one(points: Vector) -> tuple[Vector, Vector]:
+            values, slopes = zip(*map(self._eager_gradient, points), strict=True)
+            return np.array(values), np.array(slopes)
+
+        return one_by_one
 
     def log_density(self, points: Vector) -> Vector:
         """For each row of `points`."""

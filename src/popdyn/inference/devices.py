@@ -5,7 +5,6 @@ import re
 from collections.abc import Callable
 from typing import Self
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.fx import GraphModule
@@ -13,6 +12,7 @@ from torch.fx import GraphModule
 from popdyn.errors import InputError
 from popdyn.inference.compile.tape import Vector
 from popdyn.inference.density import Density
+from popdyn.inference.result import Options, available_cores
 
 # From (point, coordinate) to the log densities and their gradients.
 Batched = Callable[[Tensor], tuple[Tensor, Tensor]]
@@ -49,16 +49,16 @@ class Engine:
 
     bytes_per_point = 0
 
-    def __init__(self, density: Density, device: torch.device = CPU) -> None:
-        self.density, self.device = density, device
+    def __init__(self, density: Density, device: torch.device = CPU, cores: int = 1) -> None:
+        self.density, self.device, self.cores = density, device, cores
 
     def batched(self) -> Batched:
         """For the density's present coordinates."""
-        gradient = self.density.gradient()
+        gradients = self.density.gradients(self.cores)
 
         def evaluate(points: Tensor) -> tuple[Tensor, Tensor]:
-            values, slopes = zip(*map(gradient, points.detach().contiguous().numpy()), strict=True)
-            return torch.from_numpy(np.array(values)), torch.from_numpy(np.array(slopes))
+            values, slopes = gradients(points.detach().numpy())
+            return torch.from_numpy(values), torch.from_numpy(slopes)
 
         return evaluate
 
@@ -102,8 +102,10 @@ class TorchEngine(Engine):
         return evaluate
 
 
-def engine_for(density: Density, device: str) -> Engine:
-    return (Engine if device == "cpu" else TorchEngine)(density, find_device(device))
+def engine_for(density: Density, options: Options) -> Engine:
+    if options.device == "cpu":
+        return Engine(density, CPU, options.cores or available_cores())
+    return TorchEngine(density, find_device(options.device))
 
 
 def _traced(density: Density) -> GraphModule:

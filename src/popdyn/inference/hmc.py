@@ -38,7 +38,7 @@ def hmc(density: Density, options: Options, shortfall: Shortfall, start: Vector 
     The chains of a superchain begin at one point, so that nested R-hat tells whether they have forgotten it,
     however short each is.
     """
-    engine, rng = engine_for(density, options.device), np.random.default_rng(options.seed)
+    engine, rng = engine_for(density, options), np.random.default_rng(options.seed)
     count = options.chains or chains_that_fit(engine)
     superchains = next((groups for groups in (8, 4) if count % groups == 0 and count > groups), None)
     origins = superchains or count

@@ -51,7 +51,7 @@ class _Surface:
 
 def optimise(density: Density, options: Options, _: Shortfall, start: Vector | None = None) -> Result:
     """L-BFGS from several starts, and then Newton's method from the best, which reaches boundaries too."""
-    surface, rng = _Surface(engine_for(density, options.device)), np.random.default_rng(options.seed)
+    surface, rng = _Surface(engine_for(density, options)), np.random.default_rng(options.seed)
     tops = []
     with progress_bar(options.progress) as update:
         for restart in range(RESTARTS):

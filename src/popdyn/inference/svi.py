@@ -32,10 +32,10 @@ GUIDES: dict[str, Callable[..., Any]] = {
     "full-rank": autoguide.AutoMultivariateNormal,
 }
 DRAWS = 2_000
-PARTICLES = 8
+PARTICLES = 16
 # The rate falls to the next of these when a window of steps no longer does better than the one before.
-LEARNING_RATES = (0.06, 0.02, 0.005)
-WINDOW, MOST_WINDOWS = 30, 300
+LEARNING_RATES = (0.06, 0.015)
+WINDOW, MOST_WINDOWS = 15, 600
 GOOD_K_HAT = 0.7
 _ADAM: dict[str, Any] = {
     "beta1": 0.8,
@@ -80,7 +80,10 @@ class _Adam(PyroOptim):
                     torch.zeros((), device=param.device),
                 ]
             first, second, steps = self._moments[param]
-            adam([param], [param.grad], [first], [second], [], [steps], fused=True, lr=self.rate, **_ADAM)
+            # Each entry of a factor of the covariance jitters by the rate, and a row's jitters add up.
+            width = param.shape[1] if param.dim() == 2 else 1
+            rate = self.rate * min(1, RANK / width)
+            adam([param], [param.grad], [first], [second], [], [steps], fused=True, lr=rate, **_ADAM)
 
 
 class Approximation:
@@ -140,11 +143,11 @@ def svi(density: Density, options: Options, _: Shortfall, start: Vector | None =
     guide = options.guide or "low-rank"
     if guide not in GUIDES:
         raise unknown("guide", guide, GUIDES)
-    engine, rng = engine_for(density, options.device), np.random.default_rng(options.seed)
+    engine, rng = engine_for(density, options), np.random.default_rng(options.seed)
     with progress_bar(options.progress) as update:
         update("Finding the mode", 0, 1)
         point = starting_points(density, 1, rng)[0] if start is None else np.median(start, axis=0)
-        centre, scales = map(engine.tensor, settle(density, point))
+        centre, scales = map(engine.tensor, settle(density, point, engine.cores))
         with running_pyro(options.seed, engine.device), pyro.get_param_store().scope(), torch.enable_grad():
             approximation = Approximation(engine.batched(), centre, scales, guide)
             elbos, converged = approximation.train(update)

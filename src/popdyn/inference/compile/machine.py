@@ -302,6 +302,25 @@ def value_and_gradient(
     return slots[result]
 
 
+@kernel
+def values_and_gradients(
+    blocks: Array,
+    left: Array,
+    right: Array,
+    result: int,
+    slots: Array,
+    adjoints: Array,
+    points: Array,
+    out: Array,
+    gradients: Array,
+) -> None:
+    """For each row of `points`, in one call that needs no GIL."""
+    for row in range(len(points)):
+        out[row] = value_and_gradient(
+            blocks, left, right, result, slots, adjoints, points[row], gradients[row]
+        )
+
+
 def _for_nutpie(size: int, point: Any, gradient: Any, value: Any, header: Any) -> int:
     """`header` has the addresses and lengths of a program's arrays. Codes 3 and 4 are a divergence."""
     h = carray(header, 9)

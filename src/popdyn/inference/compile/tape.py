@@ -1,7 +1,9 @@
 """Order a graph into blocks of like operations, and run them."""
 
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,9 @@ from popdyn.inference.compile.graph import Graph
 
 Vector = NDArray[np.float64]
 Gradient = Callable[[Vector], tuple[float, Vector]]
+Gradients = Callable[[Vector], tuple[Vector, Vector]]
+
+TERMS_FOR_A_THREAD = 80_000  # fewer take less time than waking it
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,14 +44,38 @@ class Tape:
 
     def gradient(self, inputs: Vector) -> Gradient:
         """A function from a point to the first result and its gradient. Each thread needs its own."""
-        slots = self.workspace(inputs)
-        program = (self.blocks, self.left, self.right, int(self.results[0]), slots, np.empty_like(slots))
+        program = self._program(inputs)
 
         def evaluate(point: Vector) -> tuple[float, Vector]:
             gradient = np.empty(len(point))
             return m.value_and_gradient(*program, point, gradient), gradient
 
         return evaluate
+
+    def gradients(self, inputs: Vector, threads: int) -> Gradients:
+        """As `gradient`, for the rows of an array, which are shared among threads if that pays."""
+        programs = [self._program(inputs) for _ in range(threads)]
+        pool = ThreadPoolExecutor(max(1, threads - 1))  # its threads end when it is dropped
+
+        def evaluate(points: Vector) -> tuple[Vector, Vector]:
+            arrays = np.array(points, float, order="C"), np.empty(len(points)), np.empty(points.shape)
+            count = max(1, min(threads, len(points), len(points) * len(self.left) // TERMS_FOR_A_THREAD))
+            ends = [len(points) * i // count for i in range(count + 1)]
+            own, *others = (
+                (*program, *(array[start:end] for array in arrays))
+                for program, (start, end) in zip(programs, pairwise(ends), strict=False)
+            )
+            jobs = [pool.submit(m.values_and_gradients, *part) for part in others]
+            m.values_and_gradients(*own)
+            for job in jobs:
+                job.result()
+            return arrays[1:]
+
+        return evaluate
+
+    def _program(self, inputs: Vector) -> tuple[Any, ...]:
+        slots = self.workspace(inputs)
+        return self.blocks, self.left, self.right, int(self.results[0]), slots, np.empty_like(slots)
 
     def native(self, inputs: Vector) -> tuple[NDArray[np.int64], list[Any]]:
         """The header that `machine.native_gradient` takes, and the arrays that must outlive its use."""
