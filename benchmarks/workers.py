@@ -28,7 +28,8 @@ def timed(study: str, *options: object) -> tuple[float, list[tuple[int, float]]]
                     raise RuntimeError(f"{study} failed.")
                 return time.perf_counter() - began, memory
             with suppress(psutil.NoSuchProcess):
-                size = sum(process.memory_info().rss for process in [driver, *driver.children()])
+                processes = [driver, *driver.children(recursive=True)]
+                size = sum(process.memory_info().rss for process in processes)
                 memory.append((sum(1 for _ in Path(out).glob("replicates/*/*.json")), size / 2**20))
 
 

@@ -42,9 +42,12 @@ class Fit(Posterior):
         run: dict[str, Any],
         estimates: pd.DataFrame | None,
         points: dict[str, NDArray[Any]] | None = None,
+        summary: pd.DataFrame | None = None,
     ) -> None:
         super().__init__(draws, stats, run, estimates)
         self.model = model
+        if summary is not None:
+            self._summary = summary
         self.points = points or {}  # a few draws of each Pyro site, unconstrained, for another fit's start
 
     @property

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from popdyn.analysis.draws import Draws, flatten, label_draws
+from popdyn.analysis.draws import Draws, label_draws
 from popdyn.analysis.estimates import criteria, estimate_table, flagged
-from popdyn.analysis.summary import SAMPLERS, convergence
+from popdyn.analysis.summary import SAMPLERS, convergence, summarise
 from popdyn.errors import InputError, PopdynWarning, listing
 from popdyn.fit import Fit
 from popdyn.inference.compile.tape import Vector
@@ -19,7 +19,7 @@ from popdyn.inference.diagnostics import shortfall
 from popdyn.inference.discrete import draw_discrete
 from popdyn.inference.methods import choose_method
 from popdyn.inference.potential import Potential
-from popdyn.inference.result import Options
+from popdyn.inference.result import Options, available_cores
 from popdyn.model import Model
 from popdyn.stages import marked_only
 
@@ -42,13 +42,21 @@ def fit_model(model: Model, method: str | None, options: Options, start: Fit | N
             model.derived if drawn or not density.potential.drawn else {},
         )
 
+    judged: list[Any] = []  # the latest points with their draws and summary, which are mostly the final ones
+
     def short(points: Vector, superchains: int | None) -> float:
-        return shortfall(flatten(labelled(points))[1], superchains)
+        judged.clear()
+        draws, cores = labelled(points), options.cores or available_cores()
+        table = summarise(draws, True, None, superchains=superchains, cores=cores)
+        judged.extend([points, draws, table])
+        return shortfall(table["rhat"].to_numpy(), table["ess_bulk"].to_numpy())
 
     result = chosen.run(
         density, options, short, None if start is None else _points_of(start, density.potential)
     )
-    draws = labelled(result.points, **draw_discrete(density, result.points, options.seed, options.progress))
+    drawn = draw_discrete(density, result.points, options.seed, options.progress)
+    is_judged = judged and not drawn and np.array_equal(judged[0], result.points)
+    draws, summary = judged[1:] if is_judged else (labelled(result.points, **drawn), None)
     run: dict[str, Any] = {
         "model": model.name,
         "variant": model.variant,
@@ -72,7 +80,7 @@ def fit_model(model: Model, method: str | None, options: Options, start: Fit | N
     rows = result.points.reshape(-1, density.size)
     kept = density.uncentred(rows[:: -(-len(rows) // KEPT_POINTS)])
     points = {name: kept[:, site.span] for name, site in density.potential.sites.items()}
-    fit = Fit(model, draws, result.stats, run, estimates, points)
+    fit = Fit(model, draws, result.stats, run, estimates, points, summary)
     run["seconds"] = round(time.perf_counter() - began, 2)
     if chosen.name in SAMPLERS:
         run |= convergence(fit.summary())

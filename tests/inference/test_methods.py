@@ -11,10 +11,11 @@ from papers import dipper as published
 import popdyn
 from popdyn import InputError, PopdynWarning
 from popdyn.inference.density import Density
-from popdyn.inference.diagnostics import rhat_and_ess, shortfall
+from popdyn.inference.diagnostics import rhat_and_ess
 from popdyn.inference.hmc import hmc
 from popdyn.inference.result import Options
 from popdyn.inference.svi import pareto_k_hat, svi
+from sampling import shortfall_of_points
 
 QUICK = {"seed": 1, "progress": False}
 MEAN, SD = np.array([1.0, -20.0, 0.0]), np.array([0.1, 5.0, 1.0])
@@ -33,7 +34,7 @@ def cjs(dipper, **rates):
 
 def test_hmc_draws_from_a_correlated_normal_and_repeats_itself():
     first, again = (
-        hmc(Density(wide_prior_and_normal_data), Options(1, draws=200, warmup=200), shortfall)
+        hmc(Density(wide_prior_and_normal_data), Options(1, draws=200, warmup=200), shortfall_of_points)
         for _ in range(2)
     )
     points = first.points.reshape(-1, 3)
@@ -62,7 +63,7 @@ def test_nested_rhat_passes_short_chains_that_have_mixed_and_fails_those_that_ha
 @pytest.mark.parametrize(("guide", "narrowing"), [("low-rank", 1), ("full-rank", 1), ("mean-field", 0.6)])
 def test_svi_finds_the_best_normal_of_its_family(guide, narrowing):
     """A mean-field guide has the conditional sds, which are √(1 − 0.8²) of the marginal ones."""
-    result = svi(Density(wide_prior_and_normal_data), Options(1, guide=guide), shortfall)
+    result = svi(Density(wide_prior_and_normal_data), Options(1, guide=guide), shortfall_of_points)
     np.testing.assert_allclose((result.points[0].mean(0) - MEAN) / SD, 0, atol=0.2)
     np.testing.assert_allclose(result.points[0].std(0), SD * [narrowing, narrowing, 1], rtol=0.15)
     assert guide == "mean-field" or result.info["k_hat"] < 0.7

@@ -9,9 +9,10 @@ from scipy import stats
 from popdyn import PopdynWarning
 from popdyn.inference.centring import random_effect
 from popdyn.inference.density import Density
-from popdyn.inference.diagnostics import rhat_and_ess, shortfall
+from popdyn.inference.diagnostics import rhat_and_ess
 from popdyn.inference.nuts import nuts
 from popdyn.inference.result import Options
+from sampling import shortfall_of_points
 
 OBSERVED = torch.tensor([2.8, 0.8, -0.3, 0.7, -0.1, 0.1, 1.8, 1.2], dtype=torch.float64)
 ONE = torch.ones((), dtype=torch.float64)
@@ -27,7 +28,7 @@ def hierarchy(error):
 
 
 def sample(density, seed=1, **options):
-    return nuts(density, Options(seed, **options), shortfall)
+    return nuts(density, Options(seed, **options), shortfall_of_points)
 
 
 @pytest.mark.parametrize("error", [0.01, 1.5])

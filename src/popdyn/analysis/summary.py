@@ -47,11 +47,12 @@ def summarise(
     probability: float = 0.95,
     mode: bool = False,
     superchains: int | None = None,
+    cores: int = 1,
 ) -> pd.DataFrame:
     """One row for each quantity. R-hat and ESS are only for draws that were `sampled` by Markov chains."""
     labels, values = flatten(draws)
     pooled = values.reshape(-1, len(labels))
-    rhat, ess = rhat_and_ess(values, superchains) if sampled else np.full((2, len(labels)), np.nan)
+    rhat, ess = rhat_and_ess(values, superchains, cores) if sampled else np.full((2, len(labels)), np.nan)
     constant = ~varies(values) & np.isfinite(pooled).all(axis=0)
     with np.errstate(invalid="ignore", over="ignore"):
         columns = {

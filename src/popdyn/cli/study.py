@@ -1,5 +1,7 @@
 """popdyn study"""
 
+import sys
+from multiprocessing import forkserver
 from pathlib import Path
 from typing import Annotated
 
@@ -22,6 +24,11 @@ def study(
     overwrite: Overwrite = False,
 ) -> None:
     """Run a simulation study. Run it again to resume it."""
+    if workers != 1 and not scheduler and sys.platform == "linux":
+        # The workers' parent then imports torch while this process does, and once for all of them.
+        forkserver.set_forkserver_preload(["popdyn.study.replicate", "nutpie"])
+        forkserver.ensure_running()
+
     from popdyn.study import run_study
 
     results = run_study(

@@ -3,6 +3,8 @@
 These equal ArviZ's, but work on all quantities at once: a run asks for them again and again.
 """
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
@@ -23,7 +25,7 @@ def varies(draws: Array) -> NDArray[np.bool_]:
         return np.isfinite(high - low) & (high - low > 1e-12 * np.maximum(np.abs(high), np.abs(low)))
 
 
-def rhat_and_ess(draws: Array, superchains: int | None = None) -> tuple[Array, Array]:
+def rhat_and_ess(draws: Array, superchains: int | None = None, cores: int = 1) -> tuple[Array, Array]:
     """For each quantity of (chain, draw, quantity); nan for a constant.
 
     With `superchains`, groups of chains that began at one point, R-hat is nested (Margossian et al. 2024).
@@ -36,7 +38,8 @@ def rhat_and_ess(draws: Array, superchains: int | None = None) -> tuple[Array, A
     total = 2 * half * len(draws)
     scores = ndtri((np.arange(2, 2 * total + 1) / 2 - 3 / 8) / (total + 1 / 4))
     step = max(1, _BATCH // total)
-    for start in range(0, len(varying), step):
+
+    def fill(start: int) -> None:
         chains = np.moveaxis(draws[:, :, batch := varying[start : start + step]], 2, 0)
         split = np.concatenate([chains[..., :half], chains[..., -half:]], axis=1)
         bulk = _normal_scores(split, scores)
@@ -44,12 +47,14 @@ def rhat_and_ess(draws: Array, superchains: int | None = None) -> tuple[Array, A
         with np.errstate(divide="ignore", invalid="ignore"):
             found = (_nested_rhat(x, superchains) if superchains else _rhat(x) for x in (bulk, folded))
             rhat[batch], ess[batch] = np.fmax(*found), _ess(bulk)
+
+    with ThreadPoolExecutor(cores) as pool:
+        list(pool.map(fill, range(0, len(varying), step)))
     return rhat, ess
 
 
-def shortfall(draws: Array, superchains: int | None = None) -> float:
+def shortfall(rhat: Array, ess: Array) -> float:
     """Roughly how many times as many draws would meet both limits. R-hat's excess falls as one over ESS."""
-    rhat, ess = rhat_and_ess(draws, superchains)
     if np.isnan(ess).all():
         return np.inf
     return float(max(MIN_ESS / np.nanmin(ess), (np.nanmax(rhat) - 1) / (MAX_RHAT - 1)))

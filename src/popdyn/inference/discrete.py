@@ -16,9 +16,9 @@ from popdyn.inference.progress import progress_bar
 
 def draw_discrete(density: Density, points: Vector, seed: int, progress: bool) -> dict[str, NDArray[Any]]:
     """The discrete sites and what depends on them, drawn from their posterior given each of (..., size)."""
-    potential, rows = density.potential, density.uncentred(points)
-    if not potential.drawn:
+    if not density.potential.drawn:
         return {}
+    potential, rows = density.potential, density.uncentred(points)
     found: dict[str, list[Any]] = {name: [] for name in potential.drawn}
     with running_pyro(seed), torch.no_grad(), progress_bar(progress) as update:
         for done, row in enumerate(torch.tensor(rows)):

@@ -3,6 +3,7 @@
 import multiprocessing.connection
 import os
 import signal
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ProcessPoolExecutor, wait
@@ -18,6 +19,7 @@ from popdyn.study.replicate import Outcome, Task, run_replicate
 Finished = Iterator[tuple[Task, Outcome]]
 Runner = Callable[[Iterator[Task]], Finished]
 
+START_METHOD = "forkserver" if sys.platform == "linux" else "spawn"
 TRIES = 3
 CRASHED = "The worker's process died each time that it ran this replicate."
 LOST = "The scheduler was lost. Run the study again to resume it."
@@ -52,7 +54,9 @@ class _Worker:
         self.start()
 
     def start(self) -> None:
-        self.pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _prepare, (self._lifeline,))
+        self.pool = ProcessPoolExecutor(
+            1, multiprocessing.get_context(START_METHOD), _prepare, (self._lifeline,)
+        )
         self.started = self.pool.submit(os.getpid)
 
     def submit(self, task: Task) -> Future[Outcome]:
