@@ -38,7 +38,7 @@ def test_the_page_is_whole_and_offline(browser, request, tmp_path, name):
     text = browser.execute_script("return document.body.innerText")
     assert "could not be made" not in text
     if name == "awkward_fit":
-        assert "</p><script>alert(1)</script>" in text and r"s[$\frac$,<b>d]" in text
+        assert "</p><script>alert(1)</script>" in text and r"abundance[$\frac$,<b>d]" in text
         images = [base64.b64decode(data) for data in re.findall(r'base64,([^"]+)"', page.read_text("utf-8"))]
         labels = {label for image in images for label in ElementTree.fromstring(image).itertext()}
         assert {"<script>alert(1)</script>", r"$\frac$", r"$\frac$a", "<img src=x"} <= labels
