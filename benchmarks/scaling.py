@@ -18,7 +18,7 @@ def _measure(model):
     began = time.perf_counter()
     density = Density(model.replace())
     set_up, gradient, point = time.perf_counter() - began, density.gradient(), density.inputs[: density.size]
-    return {
+    found = {
         "cells": model.data[0].animals * len(model.data[0].occasions),
         "products": model.joint.terms[0].plan.products,
         "set_up_seconds": set_up,
@@ -26,6 +26,8 @@ def _measure(model):
         "gigabytes": peak_gigabytes(),
         "tape": density.tape is not None,
     }
+    eager = Density(model, compile=False).gradient()
+    return found | {"eager_seconds": seconds_per_call(lambda: eager(point))}
 
 
 def animals(factor):

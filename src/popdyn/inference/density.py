@@ -9,7 +9,7 @@ import torch
 
 from popdyn.errors import PopdynWarning
 from popdyn.inference.centring import estimate_centring, shift_and_shrink
-from popdyn.inference.compile.graph import TooLargeError, UnsupportedError
+from popdyn.inference.compile.graph import UnsupportedError
 from popdyn.inference.compile.tape import Gradient, Gradients, Tape, Vector, schedule
 from popdyn.inference.compile.trace import trace
 from popdyn.inference.potential import Potential, Target
@@ -106,17 +106,22 @@ class Density:
 
     def _compile(self) -> None:
         try:
-            self._value_tapes = schedule(*trace(self._function, torch.from_numpy(self.inputs)))
-            self.tape = self._value_tapes[0]
-            self._check_against_torch()
-        except TooLargeError:
-            self.tape = None
+            self._value_tapes = self._tapes()
+            if self._value_tapes:
+                self.tape = self._value_tapes[0]
+                self._check_against_torch()
         except UnsupportedError as error:
             self.tape = None
             message = (
                 f"The fast path cannot handle {error}, so this fit runs in eager torch, far more slowly."
             )
             warnings.warn(message, PopdynWarning, stacklevel=2)
+
+    def _tapes(self) -> list[Tape]:
+        """Empty where eager torch is faster, as it is with large dense matrix products."""
+        graph, results = trace(self._function, torch.from_numpy(self.inputs))
+        tapes = schedule(graph, results)
+        return tapes if len(tapes[0].left) <= graph.eager_cost else []
 
     def _check_against_torch(self) -> None:
         """Tracing cannot see work done outside torch, so compare the two at fresh points."""

@@ -1,29 +1,43 @@
 """A graph of scalar operations, built a whole array at a time."""
 
+import os
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from popdyn.errors import InputError
 from popdyn.inference.compile import machine
 
-MAX_NODES = 12_000_000
+MEMORY_VARIABLE, DEFAULT_GIGABYTES = "POPDYN_TAPE_GB", 4.0
+BYTES_FOR_A_NODE = 130  # at the peak of scheduling
+MOST_NODES = 2**29  # so that nodes, and their hash table, can be numbered in 32 bits
 
 
 class UnsupportedError(Exception):
     """The function does something that the tape cannot."""
 
 
-class TooLargeError(Exception):
-    """The function's tensors are so large that eager torch serves it better."""
+def _gigabytes() -> float:
+    text = os.environ.get(MEMORY_VARIABLE, DEFAULT_GIGABYTES)
+    with suppress(ValueError):
+        if float(text) > 0:
+            return float(text)
+    raise InputError(f"{MEMORY_VARIABLE} must be a positive number of gigabytes, not '{text}'.")
 
 
 class Graph:
-    """Nodes in the order of their making, so that each follows its operands."""
+    """Nodes in the order of their making, so that each follows its operands.
+
+    Attributes:
+        eager_cost: what eager torch would spend on the same function, in terms of a tape.
+    """
 
     def __init__(self) -> None:
-        self.size = 0
+        self.size = self.eager_cost = 0
+        self._gigabytes = _gigabytes()
         self._chunks: list[tuple[int, int, Any, Any, Any]] = []
         self._numbers: dict[float, Scalars] = {}
         self.constant(0.0)
@@ -59,8 +73,10 @@ class Graph:
     def _append(self, op: int, shape: tuple[int, ...], left: Any, right: Any, values: Any) -> "Scalars":
         start, count = self.size, int(np.prod(shape))
         self.size += count
-        if self.size > MAX_NODES:
-            raise TooLargeError
+        if self.size > min(MOST_NODES, self._gigabytes * 1e9 / BYTES_FOR_A_NODE):
+            raise UnsupportedError(
+                f"a model this large in {self._gigabytes:g} GB (set {MEMORY_VARIABLE} to allow it more)"
+            )
         self._chunks.append((op, count, left, right, values))
         return Scalars(self, np.arange(start, self.size, dtype=np.int32).reshape(shape))
 

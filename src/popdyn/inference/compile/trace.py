@@ -14,6 +14,10 @@ from popdyn.inference.compile.graph import Graph, Scalars, UnsupportedError
 from popdyn.inference.compile.lowering import MOVES, POSITIONS, RULES, SHAPE_ONLY
 from popdyn.inference.compile.machine import ZERO
 
+# Eager torch's cost with the gradient, in terms of a tape. These are counted and not timed, so that a seed
+# always gives the same draws.
+COST_OF_A_CALL, COST_OF_AN_ELEMENT = 15_000, 4
+
 
 def trace(function: Callable[[Tensor], Sequence[Tensor]], point: Tensor) -> tuple[Graph, list[NDArray[Any]]]:
     """The graph of `function`, whose inputs are the elements of `point`, and the nodes of each result."""
@@ -69,6 +73,7 @@ class _Recorder(TorchDispatchMode):
         result = func(*args, **kwargs)
         first, *others = _tensors(result)
         self.assign(first, nodes)
+        self.graph.eager_cost += COST_OF_A_CALL + COST_OF_AN_ELEMENT * first.numel()
         for other in others:  # such as the position of a maximum: an error only if it is used
             self._shadows[_storage(other)] = (other, None)
         return result
