@@ -6,27 +6,26 @@ from common import real_model, seconds_per_call
 
 from popdyn.inference.density import Density
 
+ROUNDS = 25
 
-def ours(model):
+
+def against(model, baseline):
+    """The two take turns, as a shared machine's speed changes from one second to the next."""
     density = Density(model)
     assert density.tape is not None
-    gradient, point = density.gradient(), density.inputs[: density.size]
-    seconds = seconds_per_call(lambda: gradient(point))
-    # The floor: a multiply-add for each term forwards and two backwards, at the speed of BLAS in cache.
+    gradient, point, terms = density.gradient(), density.inputs[: density.size], len(density.tape.left)
     vector = np.ones(4096)
     matrix = np.ones((8, len(vector)))
-    floor = 3 * len(density.tape.left) * seconds_per_call(lambda: matrix @ vector, 0.5) / matrix.size
+    calls = [lambda: gradient(point), baseline, lambda: matrix @ vector]
+    ours, theirs, blas = np.array([[seconds_per_call(call, 0.2) for call in calls] for _ in range(ROUNDS)]).T
+    # The floor: a multiply-add for each term forwards and two backwards, at the speed of BLAS in cache.
+    floor = 3 * terms * blas / matrix.size
     return {
-        "gradient_seconds": seconds,
-        "tape_terms": len(density.tape.left),
-        "times_the_floor": seconds / floor,
-    }
-
-
-def against(found, baseline):
-    return found | {
-        "baseline_gradient_seconds": baseline,
-        "gradient_ratio": baseline / found["gradient_seconds"],
+        "gradient_seconds": np.median(ours),
+        "baseline_gradient_seconds": np.median(theirs),
+        "gradient_ratio": np.median(theirs / ours),
+        "tape_terms": terms,
+        "times_the_floor": np.median(ours / floor),
     }
 
 
@@ -38,8 +37,7 @@ def seal():
     gradient, histories = make_gradient(model.data[0])
     rates = {name: values.numpy() for name, values in model.joint.generic.rates.items()}
     np.testing.assert_allclose(gradient(rates)[0], model.joint.terms[0].log_likelihood(model.joint.generic))
-    baseline = seconds_per_call(lambda: jax.block_until_ready(gradient(rates)), 5)
-    return against(ours(model), baseline) | {"unique_histories": histories}
+    return against(model, lambda: jax.block_until_ready(gradient(rates))) | {"unique_histories": histories}
 
 
 def falcon():
@@ -52,5 +50,4 @@ def falcon():
     with pyro.validation_enabled(False):
         point, potential, *_ = initialize_model(pyro_model(model), max_plate_nesting=1)
         assert torch.isfinite(potential(point))
-        baseline = seconds_per_call(lambda: potential_grad(potential, point), 5)
-    return against(ours(model), baseline)
+        return against(model, lambda: potential_grad(potential, point))

@@ -7,12 +7,15 @@ import argparse
 import importlib
 import json
 import os
+import statistics
 import subprocess
 import sys
+from functools import partial
 
 from common import DATA, SHARED
 
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
+ROUNDS = 3
 
 
 def measure(function, *arguments, cores=1):
@@ -23,6 +26,15 @@ def measure(function, *arguments, cores=1):
     return json.loads(done.stdout.splitlines()[-1])
 
 
+def in_turn(*calls):
+    """What each call gives, as medians over a few rounds of them all."""
+    rounds = [[call() for call in calls] for _ in range(ROUNDS)]
+    return [
+        {key: statistics.median_low(found[key] for found in repeats) for key in repeats[0]}
+        for repeats in zip(*rounds, strict=True)
+    ]
+
+
 def seal():
     found = measure("gradients.seal")
     fit = measure("fits.by_popdyn", "seal", "re-re")
@@ -31,7 +43,9 @@ def seal():
 
 
 def falcon():
-    one, two = (measure("fits.by_popdyn", "falcon", "cjs", cores=cores) for cores in (1, 2))
+    one, two = in_turn(
+        *(partial(measure, "fits.by_popdyn", "falcon", "cjs", cores=cores) for cores in (1, 2))
+    )
     found = measure("gradients.falcon") | {f"fit_{key}": value for key, value in two.items()}
     sampling = one["sampling_seconds"] / two["sampling_seconds"]
     return found | {"two_core_ratio": one["seconds"] / two["seconds"], "two_core_sampling_ratio": sampling}
@@ -58,7 +72,7 @@ def numpyro():
 def scaling():
     found = {}
     for case in ("animals", "occasions", "covariate"):
-        small, large = (measure(f"scaling.{case}", factor) for factor in (1, 10))
+        small, large = in_turn(*(partial(measure, f"scaling.{case}", factor) for factor in (1, 10)))
         found[case] = {
             "large": large,
             "growth": {key: large[key] / small[key] for key in small if key != "tape"},
@@ -67,12 +81,9 @@ def scaling():
 
 
 def svi():
-    found = {
-        method: measure("fits.by_popdyn", "seal", "re-re", method, cores=2) for method in ("svi", "nuts")
-    }
-    return {"seconds": found["svi"]["seconds"], "nuts_seconds": found["nuts"]["seconds"]} | {
-        "share_of_nuts": found["svi"]["seconds"] / found["nuts"]["seconds"]
-    }
+    fit = partial(measure, "fits.by_popdyn", "seal", "re-re", cores=2)
+    ours, nuts = (found["seconds"] for found in in_turn(partial(fit, "svi"), partial(fit, "nuts")))
+    return {"seconds": ours, "nuts_seconds": nuts, "share_of_nuts": ours / nuts}
 
 
 PARTS = {

@@ -418,10 +418,10 @@ def simplify(ops: Array, left: Array, right: Array, constants: Array, bits: Arra
 
 
 @kernel
-def fuse(ops: Array, left: Array, right: Array, results: Array) -> tuple[Array, Array]:
+def fuse(ops: Array, left: Array, right: Array, results: Array) -> Array:
     """Drop what no result needs, and merge each sum with the sums and products that only it uses.
 
-    Returns, for each node, the node whose value it is part of (-1 if dead), and its depth.
+    Returns, for each node, the node whose value it is part of (-1 if dead).
     """
     uses = np.zeros(len(ops), np.int32)
     for node in results:
@@ -438,8 +438,21 @@ def fuse(ops: Array, left: Array, right: Array, results: Array) -> tuple[Array, 
             for child in (left[node], right[node]):
                 if uses[child] == 1 and (ops[child] == ADD or ops[child] == MUL):
                     owner[child] = owner[node]
-    depth = np.zeros(len(ops), np.int32)
+    return owner
+
+
+@kernel
+def levels(ops: Array, left: Array, right: Array, owner: Array) -> Array:
+    """When each node is worked out: as early as it can be, or as late if it is nearer to the results.
+
+    The log densities along a population's years then gather at the end, in a few long blocks.
+    """
+    depth, height = np.zeros(len(ops), np.int32), np.zeros(len(ops), np.int32)
     for node in range(len(ops)):
-        if uses[node] and ops[node] > CONSTANT:
+        if owner[node] >= 0 and ops[node] > CONSTANT:
             depth[node] = max(depth[left[node]], depth[right[node]]) + (owner[node] == node)
-    return owner, depth
+    for node in range(len(ops) - 1, -1, -1):
+        if owner[node] >= 0 and ops[node] > CONSTANT:
+            for child in (left[node], right[node]):
+                height[child] = max(height[child], height[node] + (owner[child] == child))
+    return np.where(height < depth, depth.max() - height, depth)

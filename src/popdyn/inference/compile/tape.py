@@ -114,11 +114,12 @@ def _terms(ops: Any, left: Any, right: Any, owner: Any) -> tuple[Any, Any, Any]:
 
 
 def _order(ops: Any, left: Any, right: Any, constants: Vector, results: Any) -> Tape:
-    owner, depth = m.fuse(ops, left, right, results)
+    owner = m.fuse(ops, left, right, results)
+    level = m.levels(ops, left, right, owner)
     target, a, b = _terms(ops, left, right, owner)
     nodes, widths = np.unique(target, return_counts=True)
     opcodes = np.where(np.isin(ops[nodes], (m.ADD, m.MUL)), m.DOT, ops[nodes])
-    order = np.lexsort((widths, opcodes, depth[nodes]))
+    order = np.lexsort((widths, opcodes, level[nodes]))
     nodes, widths, opcodes = nodes[order], widths[order], opcodes[order]
 
     slot = np.zeros(len(ops), np.int64)
@@ -135,7 +136,7 @@ def _order(ops: Any, left: Any, right: Any, constants: Vector, results: Any) -> 
     places[fixed] = np.arange(len(inputs), first)
     slots = np.concatenate([np.zeros(len(inputs)), constants[operands[fixed]], np.zeros(len(nodes))])
 
-    kinds = np.column_stack([depth[nodes], opcodes, widths])
+    kinds = np.column_stack([level[nodes], opcodes, widths])
     starts = np.flatnonzero((np.diff(kinds, axis=0, prepend=-1) != 0).any(axis=1))
     counts, first_terms = np.diff(starts, append=len(nodes)), (np.cumsum(widths) - widths)[starts]
     blocks = np.column_stack([opcodes[starts], first + starts, counts, widths[starts], first_terms])
