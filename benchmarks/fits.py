@@ -10,7 +10,7 @@ from common import peak_gigabytes, real_model
 from popdyn.inference.diagnostics import rhat_and_ess
 
 
-def by_popdyn(name, variant, method="nuts"):
+def by_popdyn(name, variant, method="nuts", seed=1):
     import nutpie  # noqa: F401
 
     import popdyn.fitting  # noqa: F401
@@ -26,7 +26,7 @@ def by_popdyn(name, variant, method="nuts"):
 
     began = time.perf_counter()
     with mock.patch.object(Chains, "run", timed):
-        fit = loaded.replace().fit(method, seed=1, progress=False)
+        fit = loaded.replace().fit(method, seed=seed, progress=False)
     found = {"seconds": time.perf_counter() - began, "gigabytes": peak_gigabytes()}
     if method != "nuts":
         return found

@@ -15,7 +15,7 @@ from functools import partial
 from common import DATA, SHARED
 
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
-ROUNDS = 3
+ROUNDS, SEEDS = 3, (1, 2, 3)
 
 
 def measure(function, *arguments, cores=1):
@@ -26,13 +26,13 @@ def measure(function, *arguments, cores=1):
     return json.loads(done.stdout.splitlines()[-1])
 
 
+def medians(repeats):
+    return {key: statistics.median_low(found[key] for found in repeats) for key in repeats[0]}
+
+
 def in_turn(*calls):
     """What each call gives, as medians over a few rounds of them all."""
-    rounds = [[call() for call in calls] for _ in range(ROUNDS)]
-    return [
-        {key: statistics.median_low(found[key] for found in repeats) for key in repeats[0]}
-        for repeats in zip(*rounds, strict=True)
-    ]
+    return map(medians, zip(*([call() for call in calls] for _ in range(ROUNDS)), strict=True))
 
 
 def seal():
@@ -58,9 +58,9 @@ def numpyro():
         ("kestrel", "kestrel", None),
         ("falcon", "falcon", "cjs"),
     ]:
-        ours, theirs = (
-            measure(f"fits.by_{engine}", name, variant, cores=2) for engine in ("popdyn", "numpyro")
-        )
+        # The least ESS varies twofold with the seed. NumPyro is too slow to repeat.
+        ours = medians([measure("fits.by_popdyn", name, variant, "nuts", seed, cores=2) for seed in SEEDS])
+        theirs = measure("fits.by_numpyro", name, variant, cores=2)
         found[label] = {
             "popdyn": ours,
             "numpyro": theirs,
@@ -95,7 +95,7 @@ PARTS = {
     "chains": lambda: measure(
         "chains.measure", "cpu", "falcon", "cjs", str(SHARED / "data" / DATA["falcon"])
     ),
-    "workers": lambda: measure("workers.measure", cores=2),
+    "workers": lambda: medians([measure("workers.measure", cores=2) for _ in range(ROUNDS)]),
 }
 
 

@@ -17,6 +17,7 @@ Gradient = Callable[[Vector], tuple[float, Vector]]
 Gradients = Callable[[Vector], tuple[Vector, Vector]]
 
 TERMS_FOR_A_THREAD = 80_000  # fewer take less time than waking it
+COPIES = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,14 +128,17 @@ def _order(ops: Any, left: Any, right: Any, constants: Vector, results: Any) -> 
     by_slot = np.argsort(slot[target], kind="stable")
     operands = np.concatenate([np.column_stack([a[by_slot], b[by_slot]]).ravel(), results])
 
-    # Each use of a constant has a slot to itself: adding adjoints to a shared one would serialise the loop.
     inputs, fixed = np.flatnonzero(ops == m.INPUT), ops[operands] == m.CONSTANT
-    first = len(inputs) + fixed.sum()
+    # Uses of a constant take turns among a few copies: adding adjoints to one would serialise the loop, and
+    # a copy for each would crowd the cache.
+    turns = operands[fixed].astype(np.int64) * COPIES + np.arange(fixed.sum()) % COPIES
+    copies, copy = np.unique(turns, return_inverse=True)
+    first = len(inputs) + len(copies)
     slot[nodes] += first
     slot[inputs] = np.arange(len(inputs))
     places = slot[operands]
-    places[fixed] = np.arange(len(inputs), first)
-    slots = np.concatenate([np.zeros(len(inputs)), constants[operands[fixed]], np.zeros(len(nodes))])
+    places[fixed] = len(inputs) + copy
+    slots = np.concatenate([np.zeros(len(inputs)), constants[copies // COPIES], np.zeros(len(nodes))])
 
     kinds = np.column_stack([level[nodes], opcodes, widths])
     starts = np.flatnonzero((np.diff(kinds, axis=0, prepend=-1) != 0).any(axis=1))
