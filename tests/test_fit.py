@@ -155,3 +155,8 @@ def test_a_fit_replaces_no_file_of_the_users(run, tmp_path):
     (tmp_path / "forecast.csv").write_text("mine")
     status, _, error = run("fit", "cjs", "--out", tmp_path)
     assert status == 2 and "forecast.csv" in error and (tmp_path / "forecast.csv").read_text() == "mine"
+
+
+def test_the_summary_kept_from_sampling_is_that_of_the_final_draws(kestrel_fit):
+    afresh = kestrel_fit.summary(*kestrel_fit)
+    pd.testing.assert_frame_equal(kestrel_fit.summary(), afresh)
